@@ -1,0 +1,1 @@
+"""The truncated multivariate Student t and normal in JAX."""
