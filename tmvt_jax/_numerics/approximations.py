@@ -1,0 +1,62 @@
+"""Branch-free special functions that XLA can fuse and vectorise, in either precision."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import coefficients
+
+LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+T = TypeVar("T")
+
+
+def by_precision(like: Array, double: T, single: T) -> T:
+    return double if like.dtype == jnp.float64 else single
+
+
+def polynomial(x: Array, terms: Sequence[float]) -> Array:
+    """Constant term first. Even and odd parts run side by side, which halves the latency."""
+    square = x * x
+
+    def horner(part: Sequence[float]) -> Array:
+        total = jnp.full_like(x, part[-1])
+        for term in reversed(part[:-1]):
+            total = total * square + term
+        return total
+
+    return horner(terms[::2]) + x * horner(terms[1::2])
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The log of a positive normal number. XLA's own float64 log can be a scalar libm call."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    atanh_series = polynomial(s * s, [2 / (2 * k + 1) for k in range(9)])
+    return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + s * atanh_series
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def hazard_excess(x: Array) -> Array:
+    """pdf(x) / sf(x) - x for the standard normal at x >= 0: the mean overshoot of a tail."""
+    top, bottom = by_precision(x, coefficients.HAZARD_EXCESS_64, coefficients.HAZARD_EXCESS_32)
+    cap = by_precision(x, 1e25, 1e6)
+    x = jnp.where(x > cap, cap, x)
+    return polynomial(x, top) / polynomial(x, bottom)
+
+
+def tail_quantile(minus_log_mass: Array) -> Array:
+    """The y >= 0 whose upper tail has this mass, up to y = 55 (16 in float32)."""
+    x = jnp.sqrt(minus_log_mass) - float(np.sqrt(np.log(2)))
+    top, bottom = by_precision(x, coefficients.QUANTILE_SLOPE_64, coefficients.QUANTILE_SLOPE_32)
+    return x * polynomial(x, top) / polynomial(x, bottom)

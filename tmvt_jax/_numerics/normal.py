@@ -1,0 +1,105 @@
+"""Mass, moments and quantile of a standard normal interval: tail-safe and differentiable."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .approximations import LOG_ROOT_2PI, by_precision
+from .interval import Interval, anchor, far_density, frame, is_anchored, locate, log_drop
+from .normal_draw import draw
+
+
+class Moments(NamedTuple):
+    mean: Array
+    variance: Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]:
+    """log(mass / pdf(anchor)), the mean's offset from the anchor, then central moments to `order`.
+
+    Gauss-Legendre nodes cover the part of the interval that holds mass. Every term is positive,
+    so one formula serves all tails and widths; closed forms cancel in both.
+    """
+    count, depth = by_precision(near, (44, 42.0), (22, 21.0))
+    nodes, weights = (
+        jnp.asarray(v, near.dtype).reshape(-1, *[1] * near.ndim)
+        for v in np.polynomial.legendre.leggauss(count)
+    )
+    start = anchor(near, width)
+    reach = 2 * depth / (start + jnp.hypot(start, float(np.sqrt(2 * depth))))
+    first = jnp.maximum(near - start, -reach)
+    length = jnp.minimum(near - start - first + width, reach - first)
+    offsets = first[None] + length[None] * (nodes + 1) / 2
+    density = weights / 2 * jnp.exp(-log_drop(start[None], offsets))
+    total = density.sum(0)
+    mean = (density * offsets).sum(0) / total
+    central = [(density * (offsets - mean[None]) ** k).sum(0) / total for k in range(2, order + 1)]
+    return jnp.log(total * length), mean, *central
+
+
+@anchored_moments.defjvp
+def _anchored_moments_jvp(
+    order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """Shifting the interval tilts the law, so each moment's derivative is a higher moment."""
+    (near, width), (d_near, d_width) = primals, tangents
+    values = anchored_moments(near, width, order + 1)
+    log_mass, mean, variance = values[:3]
+    central = (None, 0, *values[2:])
+    inflow = far_density(near, width) * jnp.exp(-log_mass) * d_width
+    gap = near - anchor(near, width) + width - mean
+    out = [
+        inflow - mean * d_near,
+        inflow * gap + jnp.where(is_anchored(near, width), -variance, 1 - variance) * d_near,
+    ]
+    for k in range(2, order + 1):
+        by_width = gap**k - central[k] - k * central[k - 1] * gap
+        out.append(inflow * by_width - (central[k + 1] - k * central[k - 1] * variance) * d_near)
+    return values[:-1], tuple(out)
+
+
+def _framed(a: ArrayLike, b: ArrayLike, width: ArrayLike | None) -> tuple[Array, Array, Interval]:
+    a, b = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(b, float))
+    width = b - a if width is None else jnp.asarray(width, float)
+    a, b, width = jnp.broadcast_arrays(a, b, width)
+    return a, b, frame(a, b, width)
+
+
+def log_mass(a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Array:
+    """log P(a < Z < b). `width`, if given, is b - a without rounding."""
+    a, b, (_, near, width) = _framed(a, b, width)
+    empty = (width == 0) | (a == jnp.inf) | (b == -jnp.inf)
+    near, width = jnp.where(empty, 0, near), jnp.where(empty, 1, width)
+    scaled = anchored_moments(near, width, 1)[0]
+    # Close to 1, only the two tails that are left out keep the log's relative accuracy.
+    wide = near < -1
+    ends = jnp.where(wide[None], jnp.stack([-a, b]), 1)
+    ends = jnp.where(ends > 40, 40, ends)
+    left_out = jax.scipy.special.erfc(ends * float(np.sqrt(0.5))).sum(0) / 2
+    direct = scaled - anchor(near, width) ** 2 / 2 - LOG_ROOT_2PI
+    return jnp.where(empty, -jnp.inf, jnp.where(wide, jnp.log1p(-left_out), direct))
+
+
+def moments(a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Moments:
+    """Mean and variance of Z given a < Z < b."""
+    a, b, interval = _framed(a, b, width)
+    _, offset, variance = anchored_moments(interval.near, interval.width, 2)
+    return Moments(locate(interval, offset, (a, b), jnp.zeros_like(a)), variance)
+
+
+def quantile(u: ArrayLike, a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Array:
+    """The u-quantile of Z given a < Z < b, for 0 < u < 1."""
+    u, a = jnp.broadcast_arrays(jnp.asarray(u, float), jnp.asarray(a, float))
+    a, b, interval = _framed(a, b, width)
+    u = jnp.broadcast_to(u, a.shape)
+    reflected, near, width = interval
+    offset, _ = draw(jnp.where(reflected, 1 - u, u), jnp.where(reflected, u, 1 - u), near, width)
+    x = locate(interval, offset, (a, b), jnp.zeros_like(a))
+    # Clipping mends rounding only, so it must not touch the derivative.
+    return x + jax.lax.stop_gradient(jnp.clip(x, a, b) - x)
