@@ -1,0 +1,147 @@
+"""Joint, radial and conditional log densities."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from .._inputs import as_count, is_concrete, refuse
+from ._checks import (
+    MAX_DIMENSION,
+    Shape,
+    as_alpha,
+    as_shape,
+    as_values,
+    nan_unless,
+    with_coordinates,
+)
+from ._table import RadialTable, excess, radial_table
+
+
+def logpdf(x: ArrayLike, alpha: float, sigma: ArrayLike) -> Array:
+    """Log density of the alpha-sub-Gaussian distribution, differentiable in `x` and `sigma`.
+
+    Args:
+        x: Points, of shape (..., d). For d = 1 the last axis may be left out.
+        alpha: Stability index from 0.5 to 2; static under `jit`.
+        sigma: Positive definite (d, d) shape matrix, or a scalar for d = 1.
+
+    Returns:
+        An array of shape (...).
+    """
+    alpha, shape = as_alpha(alpha), as_shape(sigma)
+    d = len(shape.scales)
+    x = with_coordinates("x", as_values("x", x, allow_infinite=True), d)
+    return _joint(radial_table(alpha, d), shape, x)
+
+
+def radial_logpdf(r: ArrayLike, alpha: float, d: int) -> Array:
+    """Log density of the radius sqrt(X' inv(sigma) X), which is the same for every sigma.
+
+    Args:
+        r: Radii, none negative, of any shape.
+        alpha: Stability index from 0.5 to 2; static under `jit`.
+        d: Dimension of X; static under `jit`.
+
+    Returns:
+        An array of the shape of `r`.
+    """
+    alpha, d = as_alpha(alpha), as_count("d", d, maximum=MAX_DIMENSION)
+    r = as_values("r", r, allow_infinite=True)
+    if is_concrete(r):
+        refuse("r", np.asarray(r) < 0, "is negative")
+    return _radial(radial_table(alpha, d), r, d)
+
+
+def conditional_logpdf(x: ArrayLike, given: ArrayLike, alpha: float, sigma: ArrayLike) -> Array:
+    """Log density of the last coordinate, given all the others.
+
+    Args:
+        x: Values of the last coordinate; broadcast against the leading axes of `given`.
+        given: The first d - 1 coordinates, of shape (..., d - 1). For d = 2 the last axis may be
+            left out.
+        alpha: Stability index from 0.5 to 2; static under `jit`.
+        sigma: Positive definite (d, d) shape matrix of the whole vector.
+
+    Returns:
+        An array of the broadcast shape.
+    """
+    alpha, shape = as_alpha(alpha), as_shape(sigma)
+    d = len(shape.scales)
+    x = as_values("x", x, allow_infinite=True)
+    given = with_coordinates("given", as_values("given", given), d - 1)
+    try:
+        batch = np.broadcast_shapes(x.shape, given.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"x of shape {x.shape} does not broadcast against the leading axes of given, "
+            f"{given.shape[:-1]}"
+        ) from None
+    points = jnp.concatenate(
+        [jnp.broadcast_to(given, (*batch, d - 1)), jnp.broadcast_to(x, batch)[..., None]], axis=-1
+    )
+    if d == 1:
+        return _joint(radial_table(alpha, d), shape, points)
+    return _conditional(radial_table(alpha, d), radial_table(alpha, d - 1), shape, points)
+
+
+def _whiten(shape: Shape, x: Array) -> tuple[Array, Array]:
+    """The isotropic point as z * exp(log_scale), with z small enough to square."""
+    d = x.shape[-1]
+    rows, scales = x.reshape(-1, d), shape.scales[None, :]
+    log_size = jax.lax.stop_gradient(jnp.log(jnp.abs(rows)) - jnp.log(scales))
+    log_scale = jnp.maximum(log_size.max(axis=1, keepdims=True), 0.0)
+    half = jnp.exp(-log_scale / 2)  # applied twice, as the whole factor can underflow
+    z = solve_triangular(shape.factor, (rows * half / scales * half).T, lower=True).T
+    return z.reshape(x.shape), log_scale.reshape(x.shape[:-1])
+
+
+def _isotropic(table: RadialTable | None, d: int, square: Array, log_scale: Array) -> Array:
+    """The log density for sigma = I at the squared radius square * exp(2 log_scale)."""
+    if table is None:
+        scale = jnp.exp(log_scale)
+        return -square / 4 * scale * scale - d / 2 * math.log(4 * math.pi)
+    y = 2 * log_scale + jnp.log(jnp.exp(-2 * log_scale) + square / table.core)
+    return table.log_peak - table.power * y + excess(table, y)
+
+
+@jax.jit
+def _joint(table: RadialTable | None, shape: Shape, x: Array) -> Array:
+    z, log_scale = _whiten(shape, jnp.where(jnp.isinf(x), 0.0, x))
+    log_det = jnp.log(shape.scales * jnp.diag(shape.factor)).sum()
+    value = _isotropic(table, x.shape[-1], (z**2).sum(axis=-1), log_scale) - log_det
+    return value - jnp.where(jnp.isinf(x).any(axis=-1), jnp.inf, 0.0)
+
+
+@functools.partial(jax.jit, static_argnames="d")
+def _radial(table: RadialTable | None, r: Array, d: int) -> Array:
+    finite = jnp.where(r == jnp.inf, 1.0, r) * nan_unless(r >= 0)
+    z, log_scale = _whiten(Shape(jnp.ones(1), jnp.eye(1)), finite[..., None])
+    log_sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
+    value = log_sphere + _isotropic(table, d, z[..., 0] ** 2, log_scale)
+    if d > 1:
+        value += (d - 1) * jnp.log(finite)
+    return value - jnp.where(r == jnp.inf, jnp.inf, 0.0)
+
+
+@jax.jit
+def _conditional(
+    table: RadialTable | None, given_table: RadialTable | None, shape: Shape, x: Array
+) -> Array:
+    given = x[..., :-1]
+    if table is None:
+        # Both normal log densities grow like r^2, so their difference would cancel.
+        z, log_scale = _whiten(shape.leading(), given)
+        mean = (z * jnp.broadcast_to(shape.factor[-1, :-1], z.shape)).sum(axis=-1)
+        half = jnp.exp(log_scale / 2)
+        residual = x[..., -1] - mean * half * shape.scales[-1] * half
+        spread = shape.scales[-1] * shape.factor[-1, -1]
+        value = -((residual / spread / 2) ** 2) - jnp.log(spread * math.sqrt(4 * math.pi))
+    else:
+        value = _joint(table, shape, x) - _joint(given_table, shape.leading(), given)
+    return value * nan_unless(jnp.isfinite(given).all(axis=-1))

@@ -1,0 +1,40 @@
+"""Scalar variates with long tails, each a closed-form function of two uniforms."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniforms strictly inside (0, 1) that use every random bit near 0.
+
+    `jax.random.uniform` has steps of 2^-23 in float32, which would cut off the rare impulses.
+    """
+    info = jnp.finfo(jnp.result_type(float))
+    bits = jax.random.bits(key, shape, f"uint{info.bits}")
+    return jnp.minimum((bits.astype(info.dtype) + 0.5) * 2.0**-info.bits, 1 - float(info.epsneg))
+
+
+def log_one_sided_stable(v: Array, w: Array, index: float, gap: float) -> Array:
+    """Logs of draws with Laplace transform exp(-s^index), by Kanter's representation.
+
+    `gap` is 1 - index > 0, passed apart because float32 loses it for an index near 1.
+    """
+    # The angle is pi (1 - v). Large draws come from small v and w, where floats are dense, and
+    # each sine is taken at the smaller of its two supplementary angles.
+    u = 1 - v
+
+    def log_sine(fraction: Array, complement: Array) -> Array:
+        return jnp.log(jnp.sin(jnp.pi * jnp.minimum(fraction, complement)))
+
+    log_exponential = jnp.log(-jnp.log1p(-w))
+    return (
+        log_sine(index * u, gap + index * v)
+        - log_sine(u, v) / index
+        + (log_sine(gap * u, index + gap * v) - log_exponential) * gap / index
+    )
+
+
+def reduced_t(v: Array, w: Array, df: Array) -> Array:
+    """Student t draws divided by sqrt(df): one coordinate of a bivariate t in polar form."""
+    return jnp.sqrt(jnp.expm1(-2 / df * jnp.log(v))) * jnp.cos(jnp.pi * w)
