@@ -47,40 +47,45 @@ def as_shape(sigma: Any, toeplitz: bool = False) -> Shape:
         raise ValueError(f"sigma must be a square matrix, not of shape {sigma.shape}{hint}")
     if sigma.size > MAX_DIMENSION**2:
         raise ValueError(f"sigma may have at most {MAX_DIMENSION} rows, not {len(sigma)}")
-    with jax.ensure_compile_time_eval():
-        shape, faults = _factor(sigma, toeplitz)
-    causes = (
-        "is not finite",
-        "is not positive, so sigma is not positive definite",
-        "differs from its mirror image: sigma is not symmetric",
-        "differs from the first entry of its diagonal: sigma is not Toeplitz, "
-        "as stationary noise needs",
-        f"is not positive definite to {sigma.dtype} precision",
-    )
-    for fault, cause in zip(faults, causes, strict=True):
+    if not is_concrete(sigma):
+        return _factor_traced(sigma, toeplitz)
+    # NumPy needs no compilation, and factors in float64 whatever JAX's mode.
+    with np.errstate(all="ignore"):
+        scales, correlation, faults = _inspect(np.asarray(sigma, float), toeplitz, np)
+    for cause, fault in faults.items():
         refuse("sigma", fault, cause)
-    return shape
+    return Shape(as_float("sigma", scales), as_float("sigma", np.linalg.cholesky(correlation)))
+
+
+def _inspect(sigma: Any, toeplitz: bool, xp: Any) -> tuple[Any, Any, dict[str, Any]]:
+    """The scales, the correlation matrix, and where each fault occurs. `xp` is jnp or np."""
+    sigma, info = xp.atleast_2d(sigma), jnp.finfo(jnp.result_type(float))
+    d, eps = len(sigma), float(info.eps)
+    scales = xp.sqrt(xp.diag(sigma))
+    size = xp.outer(scales, scales)
+    correlation = (sigma / size + sigma.T / size) / 2
+    finite = xp.isfinite(correlation)
+    # Cholesky alone can succeed on a singular matrix, by luck of rounding.
+    singular = xp.linalg.eigvalsh(xp.where(finite, correlation, 0.0))[0] <= d * eps
+    slack = eps**0.5 * size  # lets through rounding, as from an inverse
+    lags = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+    faults = {
+        "is not finite": ~xp.isfinite(sigma),
+        "is not positive, so sigma is not positive definite": (lags == 0) & (sigma <= 0),
+        "differs from its mirror image: sigma is not symmetric": xp.abs(sigma - sigma.T) > slack,
+        "differs from the start of its diagonal: sigma is not Toeplitz, as noise needs": (
+            toeplitz & (xp.abs(sigma - sigma[0][lags]) > slack)
+        ),
+        f"is not positive definite to {info.dtype} precision": singular | ~finite.all(),
+    }
+    return scales, correlation, faults
 
 
 @functools.partial(jax.jit, static_argnames="toeplitz")
-def _factor(sigma: Array, toeplitz: bool) -> tuple[Shape, tuple[Array, ...]]:
-    sigma = jnp.atleast_2d(sigma)
-    d, eps = len(sigma), float(jnp.finfo(sigma.dtype).eps)
-    scales = jnp.sqrt(jnp.diag(sigma))
-    size = jnp.outer(scales, scales)
-    lags = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
-    correlation = (sigma / size + sigma.T / size) / 2
-    finite = jax.lax.stop_gradient(jnp.where(jnp.isfinite(correlation), correlation, 0.0))
-    faults = (
-        ~jnp.isfinite(sigma),
-        np.eye(d, dtype=bool) & (sigma <= 0),
-        jnp.abs(sigma - sigma.T) > eps**0.5 * size,  # rounding, as from an inverse, is let through
-        toeplitz & (jnp.abs(sigma - sigma[0][lags]) > eps**0.5 * size),
-        # Cholesky alone can succeed on a singular matrix, by luck of rounding.
-        ~jnp.isfinite(correlation).all() | (jnp.linalg.eigvalsh(finite)[0] <= d * eps),
-    )
-    poison = nan_unless(~jnp.stack([fault.any() for fault in faults]).any())
-    return Shape(scales * poison, jnp.linalg.cholesky(correlation) * poison), faults
+def _factor_traced(sigma: Array, toeplitz: bool) -> Shape:
+    scales, correlation, faults = _inspect(sigma, toeplitz, jnp)
+    poison = nan_unless(~jnp.stack([fault.any() for fault in faults.values()]).any())
+    return Shape(scales * poison, jnp.linalg.cholesky(correlation) * poison)
 
 
 def nan_unless(good: Array) -> Array:

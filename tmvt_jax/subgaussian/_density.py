@@ -76,18 +76,14 @@ def conditional_logpdf(x: ArrayLike, given: ArrayLike, alpha: float, sigma: Arra
     x = as_values("x", x, allow_infinite=True)
     given = with_coordinates("given", as_values("given", given), d - 1)
     try:
-        batch = np.broadcast_shapes(x.shape, given.shape[:-1])
+        np.broadcast_shapes(x.shape, given.shape[:-1])
     except ValueError:
         raise ValueError(
             f"x of shape {x.shape} does not broadcast against the leading axes of given, "
             f"{given.shape[:-1]}"
         ) from None
-    points = jnp.concatenate(
-        [jnp.broadcast_to(given, (*batch, d - 1)), jnp.broadcast_to(x, batch)[..., None]], axis=-1
-    )
-    if d == 1:
-        return _joint(radial_table(alpha, d), shape, points)
-    return _conditional(radial_table(alpha, d), radial_table(alpha, d - 1), shape, points)
+    given_table = radial_table(alpha, d - 1) if d > 1 else None
+    return _conditional(radial_table(alpha, d), given_table, shape, x, given)
 
 
 def _whiten(shape: Shape, x: Array) -> tuple[Array, Array]:
@@ -131,17 +127,21 @@ def _radial(table: RadialTable | None, r: Array, d: int) -> Array:
 
 @jax.jit
 def _conditional(
-    table: RadialTable | None, given_table: RadialTable | None, shape: Shape, x: Array
+    table: RadialTable | None, given_table: RadialTable | None, shape: Shape, x: Array, given: Array
 ) -> Array:
-    given = x[..., :-1]
+    batch = np.broadcast_shapes(x.shape, given.shape[:-1])
+    x, given = jnp.broadcast_to(x, batch), jnp.broadcast_to(given, (*batch, given.shape[-1]))
+    if given.shape[-1] == 0:
+        return _joint(table, shape, x[..., None])
     if table is None:
         # Both normal log densities grow like r^2, so their difference would cancel.
         z, log_scale = _whiten(shape.leading(), given)
         mean = (z * jnp.broadcast_to(shape.factor[-1, :-1], z.shape)).sum(axis=-1)
         half = jnp.exp(log_scale / 2)
-        residual = x[..., -1] - mean * half * shape.scales[-1] * half
+        residual = x - mean * half * shape.scales[-1] * half
         spread = shape.scales[-1] * shape.factor[-1, -1]
         value = -((residual / spread / 2) ** 2) - jnp.log(spread * math.sqrt(4 * math.pi))
     else:
-        value = _joint(table, shape, x) - _joint(given_table, shape.leading(), given)
+        points = jnp.concatenate([given, x[..., None]], axis=-1)
+        value = _joint(table, shape, points) - _joint(given_table, shape.leading(), given)
     return value * nan_unless(jnp.isfinite(given).all(axis=-1))

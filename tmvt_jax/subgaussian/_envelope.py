@@ -56,7 +56,7 @@ def envelope(alpha: float, d: int) -> Envelope | None:
         slope = (log_bound(log_stretch + 1e-6) - log_bound(log_stretch)) / 1e-6 + 0.5
         log_stretch -= step * np.sign(slope)
 
-    padding = ((0, np.count_nonzero(~used)), (0, 0))
+    padding = ((0, int(np.count_nonzero(~used))), (0, 0))
     bound = log_bound(log_stretch) + _MARGIN
     return Envelope(table, np.pad(np.exp(log_stretch), padding), np.pad(bound, padding))
 

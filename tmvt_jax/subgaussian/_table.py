@@ -86,7 +86,7 @@ def locate(table: RadialTable, y: Any, xp: Any = jnp) -> tuple[Any, Any]:
 def excess(table: RadialTable, y: Any, xp: Any = jnp) -> Any:
     """The log density less its Student t part, at level y."""
     cell, position = locate(table, y, xp)
-    total = 0.0
+    total, argument = 0.0, 2 * position - 1
     for term in reversed(range(_TERMS)):
-        total = total * (2 * position - 1) + table.coefficients[cell, term]
+        total = total * argument + table.coefficients[cell, term]
     return total
