@@ -7,16 +7,19 @@ With the energy E(x) = (df / 2) log(1 + x^2 / df) and c the density at zero,
 
 where M is of moderate size. Differences of E are formed directly, never by subtraction, so
 plain automatic differentiation stays accurate in far tails. Each branch of a `where` gets
-harmless input when it is not taken, which keeps NaN out of the derivatives.
+harmless input when it is not taken, which keeps NaN out of the derivatives. XLA compiles a
+kernel for every quotient that is used twice, so quotients are few and shared.
 """
 
 import math
-from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 # log(Gamma(h + 1/2) / (Gamma(h) sqrt(h))) in odd powers of 1 / h; full precision from h = 10.
@@ -34,32 +37,41 @@ def _is_double(x: Array) -> bool:
     return x.dtype == np.float64
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
 
 
+@_horner.defjvp
+def _horner_jvp(coefficients: tuple[float, ...], primals: tuple, tangents: tuple) -> tuple:
+    # One short chain for each order of derivative, where the product rule would weave a mesh.
+    slopes = tuple(k * c for k, c in enumerate(coefficients))[1:] or (0.0,)
+    return _horner(coefficients, *primals), _horner(slopes, *primals) * tangents[0]
+
+
 def _log1p_ratio(u: Array) -> Array:
     """log(1 + u) / u on [0, 1], by the series of atanh: its derivatives do not cancel at 0."""
     inverse = 1 / (2 + u)
     terms = 17 if _is_double(u) else 8
-    return inverse * _horner([2 / (2 * k + 1) for k in range(terms)], (u * inverse) ** 2)
+    return inverse * _horner(tuple(2 / (2 * k + 1) for k in range(terms)), (u * inverse) ** 2)
 
 
 def log_peak(df: Array) -> Array:
     """log c. A difference of two log gamma functions would lose every digit at large df."""
-    steps = jnp.arange(3, 21, 2, dtype=df.dtype).reshape((-1,) + (1,) * df.ndim)
-    shift = jnp.sum(jnp.log1p(-((1 / (df[None] + steps)) ** 2)), axis=0)
-    shift += jnp.log1p(1 / (df + 1)) - jnp.log1p(1 / df)
+    # Ten steps of the gamma recurrence lead to where Stirling's series is exact.
+    steps = np.arange(3, 21, 2, dtype=df.dtype)
+    kept = lax.scan(lambda p, k: (p - p * (1 / (df + k)) ** 2, None), 1 + 1 / (df + 1), steps)[0]
     inverse = 2 / (df + 20)
+    shift = jnp.log(kept) - jnp.log1p(1 / df)
     return inverse * _horner(_STIRLING, inverse**2) + (shift - math.log(2 * math.pi)) / 2
 
 
 def _energy(p: Array, q: Array, df: Array) -> Array:
     """E at sqrt(p q), for finite p, q >= 0 whose product may overflow."""
-    far = (p / df) * q > 1
+    far = p * (1 / df) * q > 1
     p_near, q_near = jnp.where(far, 0, p), jnp.where(far, 0, q)
     p_far, q_far, df_far = jnp.where(far, p, 1), jnp.where(far, q, 1), jnp.where(far, df, 1)
     u = jnp.where(jnp.isinf(df), 0, p_near * (1 / df) * q_near)
@@ -71,63 +83,46 @@ def _energy(p: Array, q: Array, df: Array) -> Array:
     return jnp.where(far, df_far * (log_root + u * ratio / 2), p_near * ratio / 2 * q_near)
 
 
-def stretch(x: Array, df: Array) -> tuple[Array, Array]:
-    """sqrt(1 + x^2 / df) for x >= 0, as a constant unit and a factor, lest either overflow."""
-    unit = jnp.clip(x * lax.rsqrt(jnp.maximum(df, 1)), 1, jnp.finfo(x.dtype).max / 16)
+def shrink(x: Array, df: Array) -> tuple[Array, Array]:
+    """1 / sqrt(1 + x^2 / df) for x >= 0, as a constant unit times a factor, lest x^2 overflow."""
+    unit = 1 / jnp.clip(x * lax.rsqrt(jnp.maximum(df, 1)), 1, jnp.finfo(x.dtype).max / 16)
     unit = lax.stop_gradient(unit)
-    return unit, jnp.sqrt((1 / unit) ** 2 + (x / unit) * (1 / df) * (x / unit))
+    return unit, lax.rsqrt(unit**2 + (x * unit) * (1 / df) * (x * unit))
 
 
-def log_stretch(x: Array, df: Array) -> Array:
-    unit, factor = stretch(x, df)
+def log_shrink(x: Array, df: Array) -> Array:
+    unit, factor = shrink(x, df)
     return jnp.log(unit) + jnp.log(factor)
 
 
 def rise(x: Array, step: Array, df: Array) -> Array:
     """E(x + step) - E(x) for finite x, step >= 0."""
-    unit, factor = stretch(x, df)
-    step = step / unit / factor
-    return _energy(step, 2 * (x / unit / factor) + step, df)
+    unit, factor = shrink(x, df)
+    step = step * unit * factor
+    return _energy(step, 2 * (x * unit * factor) + step, df)
 
 
-def is_remote(x: Array, step: Array, df: Array) -> Array:
-    """Whether the tail beyond x + step underflows beside that beyond x."""
-    x, step, df = lax.stop_gradient((x, step, df))
-    unit, factor = stretch(x, df)
-    scaled = step / unit / factor
-    limit = -math.log(jnp.finfo(x.dtype).tiny)
-    # The square at which E reaches the limit.
-    square = jnp.where(jnp.isinf(df), 2 * limit, df * jnp.expm1(2 * limit / df))
-    return jnp.isinf(step) | (scaled * (2 * (x / unit / factor) + scaled) > square)
+def _is_remote(square: Array, df: Array) -> Array:
+    """Whether exp(-E) underflows at sqrt(square)."""
+    limit = -2 * math.log(jnp.finfo(square.dtype).tiny)
+    df = jnp.minimum(lax.stop_gradient(df), 1e10)
+    return square > df * jnp.expm1(limit / df)
 
 
-@jax.custom_jvp
 def _expansion(z: Array, r: Array, tail: Array) -> Array:
     """A hypergeometric function with positive terms only, evaluated from its last term.
 
     Tail: 1 / 2F1(1/2, 1; df/2 + 1; -df z), by Gauss's continued fraction, at z = 1 / x^2.
     Centre: 2F1((df + 1)/2, 1; 3/2; z / df), by its series, at z = x^2 / (1 + x^2 / df).
     """
-    return _recur(z, r, tail)
 
-
-def _recur(z: Array, r: Array, tail: Array) -> Array:
     def step(t: Array, n: Array) -> tuple[Array, None]:
-        fraction = n * (1 + (n - 1) * r) / (1 + (2 * n - 2) * r) / (1 + 2 * n * r)
+        fraction = (1 + (n - 1) * r) / (1 + (2 * n - 2) * r) * (n / (1 + 2 * n * r))
         series = (1 + (2 * n - 1) * r) / (2 * n + 1)
         return 1 + z * jnp.where(tail, fraction / t, series * t), None
 
-    terms = jnp.arange(52 if _is_double(z) else 28, 0, -1, dtype=z.dtype)
+    terms = np.arange(52 if _is_double(z) else 28, 0, -1, dtype=z.dtype)
     return lax.scan(step, jnp.ones_like(z), terms)[0]
-
-
-@_expansion.defjvp
-def _expansion_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # Two forward passes, so that reverse mode stores two partial derivatives and not the loop.
-    z, r, tail = primals
-    value, by_z = jax.jvp(lambda z: _recur(z, r, tail), (z,), (jnp.ones_like(z),))
-    _, by_r = jax.jvp(lambda r: _recur(z, r, tail), (r,), (jnp.ones_like(r),))
-    return value, by_z * tangents[0] + by_r * tangents[1]
 
 
 def log_mills(x: Array, df: Array) -> Array:
@@ -135,26 +130,31 @@ def log_mills(x: Array, df: Array) -> Array:
     r = 1 / df
     # Both expansions converge at the switch. It comes earlier in single precision, which needs
     # fewer terms and cannot spare the digits that 1/2 - P(0 < T < x) loses.
-    tail = x * jnp.sqrt((0.14 if _is_double(x) else 0.36) + 1.2 * r) > 1
-    inner, outer = jnp.where(tail, 0, x), jnp.where(tail, x, 1)
+    tail = x * x * ((0.14 if _is_double(x) else 0.36) + 1.2 * r) > 1
+    inner = jnp.where(tail, 0, x)
     square = inner**2
-    value = _expansion(jnp.where(tail, (1 / outer) ** 2, square / (1 + square * r)), r, tail)
+    z = jnp.where(tail, 1, square) / jnp.where(tail, x, 1 + square * r) / jnp.where(tail, x, 1)
+    value = _expansion(z, r, tail)
+    # At df = inf, M is 1 / x times the fraction, and z may have underflowed.
+    reach = jnp.where(tail & (r == 0), x, 1)
+    root = jnp.sqrt(jnp.where(tail & (r > 0), z + r, 1 + square * r))
     half = jnp.exp(square * _log1p_ratio(square * r) / 2 - log_peak(df)) / 2
-    centre = half - inner * value * lax.rsqrt(1 + square * r)
-    unit, factor = stretch(outer, df)
-    return jnp.log(jnp.where(tail, factor / (outer / unit) / value, centre))
+    above = jnp.where(tail, root, half * root - inner * value)
+    return jnp.log(above / jnp.where(tail, value * reach, root))
 
 
-def _log_narrow(near: Array, start: Array, width: Array, df: Array) -> Array:
-    """The scaled mass of near + [start, start + width] by Gauss-Legendre quadrature."""
+def _mean_density(near: Array, start: Array, width: Array, df: Array) -> Array:
+    """The mean of density / density(near) over a narrow interval, all in shrunken units."""
     rule = np.polynomial.legendre.leggauss(8 if _is_double(near) else 4)
-    nodes, weights = (jnp.asarray(v, near.dtype).reshape((-1,) + (1,) * near.ndim) for v in rule)
-    unit, factor = stretch(near, df)
-    step = (start[None] + width[None] * (1 + nodes) / 2) / unit[None] / factor[None]
-    square = step * (2 * (near / unit / factor)[None] + step)
-    r = 1 / df[None]
-    mean = jnp.sum(weights * jnp.exp(-(1 + r) / 2 * square * _log1p_ratio(square * r)), axis=0) / 2
-    return jnp.log(width) - jnp.log(unit) + jnp.log(mean / factor)
+    r = 1 / df
+
+    def add(total: Array, point: Array) -> tuple[Array, None]:
+        step = start + width * point[0]
+        square = step * (2 * near + step)
+        return total + point[1] * jnp.exp(-(1 + r) / 2 * square * _log1p_ratio(square * r)), None
+
+    points = np.stack([1 + rule[0], rule[1]], axis=1).astype(near.dtype) / 2
+    return lax.scan(add, jnp.zeros_like(near), points)[0]
 
 
 def log1mexp(x: Array) -> Array:
@@ -172,11 +172,17 @@ def span(a: Array, b: Array) -> Array:
     return jnp.where(jnp.isinf(a) & (a == b), 0, b - a)
 
 
+class _Mass(NamedTuple):
+    log: Array
+    log_scaled: Array
+    by_a: Array  # Derivatives of `log` in a, b and the width, for consistent changes of the three.
+    by_b: Array
+    by_width: Array
+
+
 @jax.jit
-def _mass(a: Array, b: Array, width: Array, df: Array) -> tuple[Array, Array]:
-    """The log mass, and the same over c exp(-E) at the point of the interval nearest to zero."""
-    shape = jnp.broadcast_shapes(a.shape, b.shape, width.shape, df.shape)
-    a, b, width = (jnp.broadcast_to(v, shape) for v in (a, b, width))
+def _mass(a: Array, b: Array, width: Array, df: Array) -> _Mass:
+    a, b, width, _ = jnp.broadcast_arrays(a, b, width, df)
     invalid = ~(width >= 0) | jnp.isnan(a) | jnp.isnan(b) | ~(df > 0)
     flip = -a > b
     a, b = jnp.where(flip, -b, a), jnp.where(flip, -a, b)
@@ -184,50 +190,92 @@ def _mass(a: Array, b: Array, width: Array, df: Array) -> tuple[Array, Array]:
     a, b, width = jnp.where(empty, 0, a), jnp.where(empty, 1, b), jnp.where(empty, 1, width)
     across = a < 0
     near = jnp.where(across, 0, a)
+    unit, factor = shrink(near, df)
+    shrunk_near = near * unit * factor
 
     # Narrow: the density changes little, and its complex poles are far from the interval.
-    unit, factor = stretch(near, df)
-    scaled = width / unit / factor
-    narrow = (scaled * (2 * (near / unit / factor) + scaled) < 1) & (scaled < 0.4 * jnp.sqrt(df))
-    start = jnp.where(narrow & across, a, 0)
-    by_rule = _log_narrow(near, start, jnp.where(narrow, width, 0.1 * jnp.minimum(df, 1)), df)
+    size = lax.stop_gradient(width * unit * factor)
+    narrow = (size * (2 * shrunk_near + size) < 1) & (size**2 < 0.16 * df)
+    shrunk_width = jnp.where(narrow, width, 0) * unit * factor
+    mean = _mean_density(shrunk_near, jnp.where(narrow & across, a, 0), shrunk_width, df)
+    by_rule = jnp.log(jnp.where(narrow, width, 1)) + jnp.log(unit) + jnp.log(mean * factor)
 
     # Otherwise from the tails beyond |a| and b, the second relative to the point nearest zero.
-    origins = jnp.stack([jnp.zeros_like(near), near])
-    steps = jnp.stack([jnp.where(across, -a, a), jnp.where(across, b, width)])
-    remote = is_remote(origins, steps, df[None]) & jnp.stack([across, jnp.ones_like(across)])
-    steps = jnp.where(remote, 0, steps)
-    rises = rise(origins, steps, df[None])
-    mills = log_mills(origins + steps, df[None])
+    # A tail that underflows is dropped before its derivatives can overflow.
+    step = jnp.where(across, b, width)
+    size = lax.stop_gradient(step * unit * factor)
+    no_a = across & (jnp.isinf(a) | _is_remote(a * a, df))
+    no_b = jnp.isinf(step) | _is_remote(size * (2 * shrunk_near + size), df)
+    first, step = jnp.where(no_a, 0, jnp.where(across, -a, a)), jnp.where(no_b, 0, step)
+    size = step * unit * factor
+    rises = _energy(_pair(first, size), _pair(first, 2 * shrunk_near + size), df[None])
+    mills = log_mills(_pair(first, near + step), df[None])
+    rise_a, rise_b = jnp.where(across, rises[0], 0), rises[1]
     peak = log_peak(df)
-    tails = jnp.where(remote, -jnp.inf, mills - rises)
-    outside = jnp.where(
-        across,
-        jnp.sum(jnp.exp(tails + peak[None]), axis=0),
-        jnp.exp(jnp.where(across, 0, tails[1] - mills[0])),
-    )
+    level = jnp.where(across, -peak, mills[0])
+    outside = jnp.where(no_b, 0, jnp.exp(mills[1] - rise_b - level))
+    outside += jnp.where(across & ~no_a, jnp.exp(mills[0] - rise_a - level), 0)
     outside = jnp.where(narrow, 0, outside)
+    inside = jnp.log1p(-outside)
+    scaled = jnp.where(narrow, by_rule, inside + level)
+    log = jnp.where(across & ~narrow, inside, scaled + peak - jnp.where(across, 0, rises[0]))
     # At least about 0.3 min(df, 1) is left inside, so only a minute df can cancel it away.
     invalid |= outside > 1 - 1000 * jnp.finfo(a.dtype).eps
-    inside = jnp.log1p(-outside)
 
-    relative = jnp.where(narrow, by_rule, inside + jnp.where(across, -peak, mills[0]))
-    absolute = jnp.where(across & ~narrow, inside, relative + peak - jnp.where(across, 0, rises[0]))
+    # Moving a at a fixed width, and the width at a fixed a: neither cancels when b is close to a.
+    power = 1 + 1 / df
+    top = jnp.log(unit) + jnp.log(factor) - scaled
+    at_a = jnp.where(no_a | empty, 0, jnp.exp(top - power * rise_a))
+    at_b = jnp.where(no_b | empty, 0, jnp.exp(top - power * rise_b))
+    shift = at_a * jnp.where(no_b, -1, jnp.expm1(power * jnp.where(no_b, 0, rise_a - rise_b)))
+
+    # A product, so that the derivatives of an invalid element are NaN too.
     poison = jnp.where(invalid, jnp.nan, jnp.ones_like(a))
-    return poison * jnp.where(empty, -jnp.inf, absolute), poison * jnp.where(
-        empty, -jnp.inf, relative
+    return _Mass(
+        log=poison * jnp.where(empty, -jnp.inf, log),
+        log_scaled=poison * jnp.where(empty, -jnp.inf, scaled),
+        by_a=poison * jnp.where(flip, 0, shift),
+        by_b=poison * jnp.where(flip, -shift, 0),
+        by_width=poison * at_b,
     )
+
+
+def _pair(first: Array, second: Array) -> Array:
+    """A stack of two, which unlike a concatenation leaves XLA's loops vectorised."""
+    is_first = np.array([True, False]).reshape((2,) + (1,) * first.ndim)
+    return jnp.where(is_first, first[None], second[None])
+
+
+@jax.custom_jvp
+def _log_mass(a: Array, b: Array, width: Array, df: Array) -> Array:
+    return _mass(a, b, width, df).log
+
+
+@partial(_log_mass.defjvp, symbolic_zeros=True)
+def _log_mass_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Closed forms for the bounds and one forward pass for df: far less to compile and to store.
+    *bounds, df = primals
+    if isinstance(tangents[3], SymbolicZero):
+        mass = _mass(*primals)
+        change = jnp.zeros_like(mass.log)
+    else:
+        mass, by_df = jax.jvp(partial(_mass, *bounds), (df,), (jnp.ones_like(df),))
+        change = by_df.log * tangents[3]
+    for bound, slope, tangent in zip(bounds, mass[2:], tangents[:3], strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            change += slope * jnp.where(jnp.isinf(bound), 0, tangent)
+    return mass.log, change
 
 
 def log_mass(a: ArrayLike, b: ArrayLike, df: ArrayLike, width: ArrayLike | None = None) -> Array:
     """log P(a < T < b); -inf if a == b and NaN if a > b. `width` is b - a, if known exactly."""
     a, b, df, exact = floats(a, b, df, 0.0 if width is None else width)
-    return _mass(a, b, span(a, b) if width is None else exact, df)[0]
+    return _log_mass(a, b, span(a, b) if width is None else exact, df)
 
 
 def log_scaled_mass(a: Array, b: Array, df: Array, width: Array) -> Array:
     """`log_mass` less log c - E(x) at the x of [a, b] nearest to zero: moderate in any tail."""
-    return _mass(a, b, width, df)[1]
+    return _mass(a, b, width, df).log_scaled
 
 
 @jax.jit
@@ -245,7 +293,7 @@ def log_cdf(x: ArrayLike, df: ArrayLike) -> Array:
     x, df = floats(x, df)
     left = x < 0
     size = jnp.where(left, -x, x)
-    remote = jnp.isinf(x) | (~left & is_remote(jnp.zeros_like(x), size, df))
+    remote = jnp.isinf(x) | (~left & _is_remote(x * x, df))
     size = jnp.where(remote, 0, size)
     tail = log_peak(df) - _energy(size, size, df) + log_mills(size, df)
     tail = jnp.where(remote, -jnp.inf, tail)

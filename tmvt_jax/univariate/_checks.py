@@ -1,0 +1,79 @@
+"""Check element-wise arguments: concrete faults raise, traced ones are marked for NaN."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._inputs import as_count, as_float, is_concrete, refuse
+
+# Each rule takes NumPy or jax.numpy, then the arguments it names.
+_Rule = tuple[tuple[str, ...], Callable[..., Any], str]
+_RULES: tuple[_Rule, ...] = (
+    (("df",), lambda xp, df: df <= 0, "must be positive (inf gives the normal)"),
+    (("p",), lambda xp, p: (p < 0) | (p > 1), "must be a probability, from 0 to 1"),
+    (("log p",), lambda xp, p: p > 0, "must be at most 0"),
+    (("loc",), lambda xp, loc: xp.isinf(loc), "must be finite"),
+    (("scale",), lambda xp, scale: (scale <= 0) | xp.isinf(scale), "must be positive and finite"),
+    (("lower",), lambda xp, lower: lower == np.inf, "is inf, so the interval is empty"),
+    (("upper",), lambda xp, upper: upper == -np.inf, "is -inf, so the interval is empty"),
+    (("lower", "upper"), lambda xp, lower, upper: lower > upper, "is above upper"),
+    (
+        ("loc", "lower", "upper", "scale"),
+        lambda xp, loc, lower, upper, scale: xp.isinf((xp.clip(loc, lower, upper) - loc) / scale),
+        "is more scales away from the interval than a float can hold",
+    ),
+)
+HAS_DENSITY: _Rule = (
+    ("lower", "upper"),
+    lambda xp, lower, upper: lower == upper,
+    "equals upper, and a single point has no density",
+)
+
+
+def check(arguments: dict[str, Any], *extra: _Rule) -> tuple[dict[str, Array], list[Array]]:
+    """The arguments as float arrays, and masks of the faults found among traced values."""
+    arrays = {name: as_float(name, value) for name, value in arguments.items()}
+    try:
+        np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items() if array.ndim)
+        raise ValueError(f"the shapes do not broadcast together: {shapes}") from None
+    is_nan: list[_Rule] = [((name,), lambda xp, v: xp.isnan(v), "is NaN") for name in arrays]
+    faults = []
+    for names, rule, cause in (*is_nan, *_RULES, *extra):
+        if all(name in arrays for name in names):
+            values = [arrays[name] for name in names]
+            if is_concrete(values):
+                with np.errstate(over="ignore"):
+                    refuse(names[0], rule(np, *map(np.asarray, values)), cause)
+            else:
+                faults.append(rule(jnp, *jnp.broadcast_arrays(*values)))
+                refuse(names[0], faults[-1], cause)
+    return arrays, faults
+
+
+def spoil(result: Array, faults: list[Array]) -> Array:
+    """NaN wherever a fault reaches; as a product, so that derivatives are NaN there too."""
+    if not faults:
+        return result
+    bad = jnp.stack([jnp.broadcast_to(fault, result.shape) for fault in faults]).any(axis=0)
+    return result * jnp.where(bad, jnp.nan, jnp.ones_like(result))
+
+
+def draw_shape(shape: Any, arrays: dict[str, Array]) -> tuple[int, ...]:
+    """The shape of the draws, to which every argument must broadcast."""
+    common = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    if shape is None:
+        return common
+    is_sequence = isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) > 0
+    sizes = tuple(as_count("shape", n, minimum=0) for n in (shape if is_sequence else [shape]))
+    pairs = zip(reversed(common), reversed(sizes), strict=False)
+    if len(common) > len(sizes) or any(have not in (1, want) for have, want in pairs):
+        raise ValueError(
+            f"shape is that of the whole result, but arguments of shape {common} "
+            f"do not broadcast to {sizes}"
+        )
+    return sizes
