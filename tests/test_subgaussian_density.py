@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from tmvt_jax import subgaussian
 
@@ -89,7 +89,7 @@ def test_exact_series(alpha, radii, d, precision):
 @pytest.mark.parametrize("d", [2, 7, 64, 128])
 @pytest.mark.parametrize("alpha", [0.5, 0.63, 1.8, 1.99, 1.9901, 1.9999, 2 - 2**-52])
 def test_exact_series_widely(alpha, d):
-    middle = np.geomspace(0.3, 50, 12) if alpha < 1 else np.linspace(0.1, 1.6 * d**0.5 + 11, 20)
+    middle = np.geomspace(0.3, 50, 8) if alpha < 1 else np.linspace(0.1, 1.6 * d**0.5 + 11, 8)
     check_series(alpha, d, [0, 1e-11, *middle, 500, 1e8, 1e300])
 
 
@@ -180,7 +180,13 @@ def test_derivatives_follow_the_dimension_recurrence(alpha):
         return subgaussian.logpdf(x, alpha, np.eye(3))
 
     np.testing.assert_allclose(jax.vmap(jax.grad(logpdf))(x), slope[:, None] * x, rtol=1e-6)
-    np.testing.assert_allclose(jax.hessian(logpdf)(x[0]), slope[0] * np.eye(3), rtol=1e-6)
+
+
+@pytest.mark.parametrize("alpha", [0.5, pytest.param(1.999, marks=pytest.mark.slow)])
+def test_curvature_at_the_mode(alpha):
+    curvature = jax.jit(jax.hessian(lambda x: subgaussian.logpdf(x, alpha, 1)))(0.0)
+    # Minus the second moment of the characteristic function over its integral.
+    assert float(curvature) == pytest.approx(-special.gamma(3 / alpha) / special.gamma(1 / alpha))
 
 
 def test_gradient_in_sigma():

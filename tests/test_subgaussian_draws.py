@@ -44,10 +44,14 @@ def channels(alpha, sigma, count, n):
     return np.asarray(jax.vmap(lambda key: subgaussian.noise(key, alpha, sigma, n))(keys))
 
 
+@jax.jit
+def log_stable_draws(index, gap):
+    return _variates.log_one_sided_stable(*_variates.open_uniform(KEY, (2, N)), index, gap)
+
+
 @pytest.mark.parametrize("index", [0.25, 0.5, 0.9, 0.9995])
 def test_one_sided_stable_laplace_transform(index, precision):
-    v, w = _variates.open_uniform(KEY, (2, N))
-    draws = np.exp(np.asarray(_variates.log_one_sided_stable(v, w, index, 1 - index), float))
+    draws = np.exp(np.asarray(log_stable_draws(index, 1 - index), float))
     s = np.array([0.1, 1, 3])
     assert_mean(np.exp(-draws[:, None] * s), np.exp(-(s**index)))
 
@@ -55,10 +59,10 @@ def test_one_sided_stable_laplace_transform(index, precision):
 def test_extreme_uniforms_give_finite_variates(precision):
     info = np.finfo(precision)
     ends = np.array([2.0 ** -(info.bits + 1), 1 - info.epsneg], precision)
-    v, w = map(jax.numpy.asarray, np.meshgrid(ends, ends))
-    assert np.isfinite(_variates.reduced_t(v, w, 1.5)).all()
+    v, w = np.meshgrid(ends, ends)
+    assert np.isfinite(jax.jit(_variates.reduced_t)(v, w, 1.5)).all()
     for gap in (0.75, 2**-53):
-        assert np.isfinite(_variates.log_one_sided_stable(v, w, 1 - gap, gap)).all()
+        assert np.isfinite(jax.jit(_variates.log_one_sided_stable)(v, w, 1 - gap, gap)).all()
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.5, 1.999, 2])
@@ -79,6 +83,9 @@ def test_white_noise_and_conditioning_on_nothing():
     ("alpha", "size"),
     [(0.5, 0), (0.5, 0.02), (1, 2), (1.5, 1), (1.5, 1e30), (1.99, 4.5), (1.999, 5.5)],
 )
+@pytest.mark.parametrize(
+    "precision", ["float64", pytest.param("float32", marks=pytest.mark.slow)], indirect=True
+)
 def test_conditional_draws(alpha, size, precision):
     # Near alpha = 2 these sizes are the impulses after which a constant envelope fails.
     given = size * np.array([1.0, -0.5])
@@ -95,9 +102,8 @@ def test_conditional_draws(alpha, size, precision):
     assert_cdf(x, centre + np.append(-quantiles, quantiles), 0.5 + np.append(-levels, levels))
 
 
-def check_noise(alpha, sigma, count, n):
+def check_noise(x, alpha, sigma):
     """Samples in a channel are dependent, so standard errors come from independent channels."""
-    x = channels(alpha, sigma, count, n)
     assert np.isfinite(x).all()
     scale = sigma[0, 0] ** 0.5
     points = scale * np.array([-4, -1, 0.3, 2.5])
@@ -108,23 +114,28 @@ def check_noise(alpha, sigma, count, n):
     cosines, exact = characteristic(windows, alpha, sigma)
     assert_mean(cosines.mean(axis=1), exact)
     assert_mean(cosines[:, 0], exact)
-    return x
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.5, 1.99, 1.999])
-def test_noise_marginals_and_windows(alpha, precision):
-    assert check_noise(alpha, WINDOW, 2000, 100).dtype == precision
+def test_noise_marginals_and_windows(alpha):
+    check_noise(channels(alpha, WINDOW, 2000, 100), alpha, WINDOW)
 
 
-def test_normal_noise():
-    check_noise(2, WINDOW, 2000, 100)
+@pytest.mark.parametrize("alpha", [0.5, 1.99, 2])
+def test_noise_in_float32(alpha, float32):
+    x = np.stack(
+        [subgaussian.noise(key, alpha, WINDOW, 1000) for key in jax.random.split(KEY, 200)]
+    )
+    assert x.dtype == np.float32
+    check_noise(x, alpha, WINDOW)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 10, 32])
 @pytest.mark.parametrize("alpha", [0.5, 1.2, 1.9, 1.99, 2])
 def test_long_noise(alpha, d, precision):
-    check_noise(alpha, linalg.toeplitz(0.8 ** np.arange(d) * np.cos(np.arange(d))), 4000, 1000)
+    sigma = linalg.toeplitz(0.8 ** np.arange(d) * np.cos(np.arange(d)))
+    check_noise(channels(alpha, sigma, 4000, 1000), alpha, sigma)
 
 
 @pytest.mark.slow
@@ -138,10 +149,10 @@ def test_impulses_keep_their_rate_near_the_normal():
 
 
 def test_continuation_keeps_the_window_distribution():
-    past = subgaussian.sample(jax.random.key(1), 1.5, WINDOW, 20_000)
-    keys = jax.random.split(KEY, len(past))
-    new = jax.vmap(lambda key, past: subgaussian.noise(key, 1.5, WINDOW, 2, past))(keys, past)
-    assert_mean(*characteristic(np.hstack([past[:, 2:], new]), 1.5, WINDOW))
+    past = channels(1.5, WINDOW, 2000, 100)
+    keys = jax.random.split(jax.random.key(1), len(past))
+    new = jax.vmap(lambda key, past: subgaussian.noise(key, 1.5, WINDOW, 100, past))(keys, past)
+    check_noise(np.hstack([past[:, -3:], new[:, :2]]), 1.5, WINDOW)
 
 
 def test_one_channel_is_reproducible_and_survives_a_huge_past(float32):

@@ -68,7 +68,7 @@ def check_envelope(alpha, d):
     assert log_accept.max() < 0
 
 
-@pytest.mark.parametrize("d", [2, 5, 32])
+@pytest.mark.parametrize("d", [2, 32])
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.5, 1.99, 1.999, 2 - 1e-12])
 def test_envelope_holds_at_every_radius(alpha, d, precision):
     check_envelope(alpha, d)

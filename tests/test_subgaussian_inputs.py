@@ -27,6 +27,7 @@ BAD = {
     "sigma is not positive definite": [[1, 2], [2, 1]],
     "sigma is not positive definite to float64": [[0.3, 0.3], [0.3, 0.3]],
 }
+QUICK = ("logpdf", "noise")  # the others only add compilation time
 UNEVEN = [[1.0, 0.5], [0.5, 2.0]]
 
 
@@ -46,7 +47,10 @@ def test_bad_alpha_and_sigma_are_named(name):
         jax.jit(lambda: call(1.5, [[1, 2], [2, 1]]))()
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
+)
 def test_traced_bad_sigma_gives_nan(name):
     sigmas = np.array([GOOD, UNEVEN, *BAD.values()])
     values = np.asarray(jax.jit(jax.vmap(lambda sigma: CALLS[name](1.5, sigma)))(sigmas))
@@ -55,10 +59,16 @@ def test_traced_bad_sigma_gives_nan(name):
     assert np.isnan(values[usable:]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [1.5, 2])
+def test_traced_bad_past_gives_nan(alpha):
+    run = jax.vmap(lambda past: subgaussian.noise(KEY, alpha, GOOD, 3, past))
+    assert np.isnan(run(jnp.array([jnp.nan, jnp.inf]))).all()
+
+
 def test_traced_bad_values_give_nan():
     bad = jnp.array([jnp.nan, jnp.inf])
     for call in (
-        lambda v: subgaussian.noise(KEY, 2, GOOD, 3, past=v),
         lambda v: subgaussian.conditional_logpdf(0, v, 1.5, GOOD),
         lambda v: subgaussian.radial_logpdf(-v, 1.5, 1),
         lambda v: subgaussian.logpdf(jnp.stack([v, jnp.nan]), 1.5, GOOD),

@@ -177,7 +177,12 @@ def _collect(
         out = out.at[jnp.where(accepted, counts - 1, n)].set(values, mode="drop")
         return block + 1, counts[-1], state, out
 
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.int32(0), state, jnp.full(n, jnp.nan, state.dtype))
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        jnp.int32(0),
+        state,
+        jnp.full(n, jnp.nan, state.dtype),
+    )
     return lax.while_loop(unfinished, extend, start)[-1]
 
 
