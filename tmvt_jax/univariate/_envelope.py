@@ -100,7 +100,7 @@ def draw(
     rows = min(max(size // _ROWS, 1), _ROWS)
     columns = -(-size // rows)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         out, index, spent, count = state
         here = (
             envelope if shared else jax.tree.map(lambda v: v.at[index].get(mode="clip"), envelope)

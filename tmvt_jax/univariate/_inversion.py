@@ -66,7 +66,9 @@ def _t_offset(u: Array, v: Array, near: Array, low: Array, high: Array, df: Arra
     total = jnp.logaddexp(*inside)
     excess = u * jnp.exp(inside[1] - total) - v * jnp.exp(inside[0] - total)
     left = (excess < 0) | ((u == 0) & (low < 0))
-    log_tail = jnp.logaddexp(jnp.log(jnp.where(left, u, v)) + total, jnp.where(left, *beyond))
+    log_tail = jnp.logaddexp(
+        jnp.log(jnp.where(left, u, v)) + total, jnp.where(left, beyond[0], beyond[1])
+    )
     size = student_quantile.solve(near, jnp.log(jnp.abs(excess)) + total, log_tail, df)
     return jnp.where(u == 0, low, jnp.where(v == 0, high, jnp.where(left, -size, size)))
 
