@@ -10,7 +10,7 @@ from tmvt_jax._numerics import approximations, normal
 from tmvt_jax._numerics.interval import anchor, frame
 from tmvt_jax._numerics.normal_draw import draw
 
-STARTS = [-50, -9, -3, -1.01, -0.4, -1e-3, 0, 1e-3, 0.3, 1, 4, 7.9, 8.1, 13.2, 37.6, 47.9, 48.1]
+STARTS = [-50, -9, -3, -1.01, -0.4, -1e-3, 0, 1e-3, 0.3, 1, 4, 7.9, 8.1, 13.2, 37.6, 40.9, 41.1]
 STARTS += [200, 20043, 1e5]
 WIDTHS = [1e-20, 1e-9, 1e-5, 2.9e-3, 3.1e-3, 0.055, 0.065, 0.5, 2, 7, 60, np.inf]
 TOLERANCE = {"float64": 2e-10, "float32": 1e-4}

@@ -49,10 +49,13 @@ def log_drop(start: Array, offset: Array) -> Array:
     return offset * (start + offset / 2)
 
 
+def far_offset(near: Array, width: Array) -> Array:
+    return jnp.where(is_anchored(near, width), width, near + width)
+
+
 def far_density(near: Array, width: Array) -> Array:
     """The density at the far end over the density at the anchor."""
-    start = anchor(near, width)
-    return jnp.exp(-log_drop(start, near - start + width))
+    return jnp.exp(-log_drop(anchor(near, width), far_offset(near, width)))
 
 
 def locate(interval: Interval, offset: Array, ends: tuple[Array, Array], centre: Array) -> Array:

@@ -1,16 +1,18 @@
 """Mass, moments and quantile of a standard normal interval: tail-safe and differentiable."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import scipy.special
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .approximations import LOG_ROOT_2PI, by_precision
-from .interval import Interval, anchor, far_density, frame, is_anchored, locate, log_drop
+from .interval import Interval, anchor, far_density, far_offset, frame, is_anchored, locate, log_drop
 from .normal_draw import draw
 
 
@@ -29,18 +31,26 @@ def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]
     count, depth = by_precision(near, (44, 42.0), (22, 21.0))
     nodes, weights = (
         jnp.asarray(v, near.dtype).reshape(-1, *[1] * near.ndim)
-        for v in np.polynomial.legendre.leggauss(count)
+        for v in scipy.special.roots_sh_legendre(count)
     )
     start = anchor(near, width)
-    reach = 2 * depth / (start + jnp.hypot(start, float(np.sqrt(2 * depth))))
-    first = jnp.maximum(near - start, -reach)
-    length = jnp.minimum(near - start - first + width, reach - first)
-    offsets = first[None] + length[None] * (nodes + 1) / 2
-    density = weights / 2 * jnp.exp(-log_drop(start[None], offsets))
-    total = density.sum(0)
-    mean = (density * offsets).sum(0) / total
-    central = [(density * (offsets - mean[None]) ** k).sum(0) / total for k in range(2, order + 1)]
-    return jnp.log(total * length), mean, *central
+    reach = 2 * depth / (start + jnp.maximum(start, jnp.sqrt(jnp.minimum(start, 1e9) ** 2 + 2 * depth)))
+    first = jnp.where(is_anchored(near, width), 0, jnp.maximum(near, -reach))
+    length = jnp.minimum(far_offset(near, width), reach) - first
+    offsets = first[None] + length[None] * nodes
+    terms = [weights * jnp.exp(-log_drop(start[None], offsets))]
+    for _ in range(order):
+        terms.append(terms[-1] * offsets)
+    # One reduction for all the sums compiles several times faster than one each.
+    zeros = [jnp.zeros((), near.dtype)] * len(terms)
+    total, *sums = lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+    # The mean lies within two deviations of the anchor, so centring afterwards loses little.
+    raw = [1, *(part / total for part in sums)]
+    central = [
+        sum(math.comb(k, j) * raw[j] * (-raw[1]) ** (k - j) for j in range(k + 1))
+        for k in range(2, order + 1)
+    ]
+    return jnp.log(total * length), raw[1], *central
 
 
 @anchored_moments.defjvp
@@ -53,7 +63,7 @@ def _anchored_moments_jvp(
     log_mass, mean, variance = values[:3]
     central = (None, 0, *values[2:])
     inflow = far_density(near, width) * jnp.exp(-log_mass) * d_width
-    gap = near - anchor(near, width) + width - mean
+    gap = far_offset(near, width) - mean
     out = [
         inflow - mean * d_near,
         inflow * gap + jnp.where(is_anchored(near, width), -variance, 1 - variance) * d_near,
@@ -102,4 +112,4 @@ def quantile(u: ArrayLike, a: ArrayLike, b: ArrayLike, width: ArrayLike | None =
     offset, _ = draw(jnp.where(reflected, 1 - u, u), jnp.where(reflected, u, 1 - u), near, width)
     x = locate(interval, offset, (a, b), jnp.zeros_like(a))
     # Clipping mends rounding only, so it must not touch the derivative.
-    return x + jax.lax.stop_gradient(jnp.clip(x, a, b) - x)
+    return x + lax.stop_gradient(jnp.clip(x, a, b) - x)

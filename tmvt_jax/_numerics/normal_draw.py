@@ -13,7 +13,7 @@ _ROOT_2PI = float(np.sqrt(2 * np.pi))
 
 def _is_far(near: Array) -> Array:
     """Beyond here the hazard is linear to rounding, and quantile - near would cancel."""
-    return near > by_precision(near, 48.0, 8.0)
+    return near > by_precision(near, 41.0, 8.0)
 
 
 def _near_density(near: Array) -> Array:
@@ -45,8 +45,8 @@ def draw(u: Array, complement: Array, near: Array, width: Array) -> tuple[Array,
     drop = -log(jnp.where(negative, below, above) * jnp.where(far, hazard, 1 / _ROOT_2PI))
     y = tail_quantile(drop + jnp.where(far, 1, start * start / 2))
     slope = excess / hazard
-    far_offset = 2 * drop / (hazard * (1 + jnp.sqrt(1 + 2 * slope * drop)))
-    offset = jnp.where(far, far_offset, jnp.where(negative, -y, y - start))
+    overshoot = 2 * drop / (hazard * (1 + jnp.sqrt(1 + 2 * slope * drop)))
+    offset = jnp.where(far, overshoot, jnp.where(negative, -y, y - start))
 
     p, q = _narrow_terms(near, width)
     pp = p * p

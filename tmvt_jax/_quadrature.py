@@ -1,0 +1,2 @@
+def few_rows(problem):
+    raise NotImplementedError

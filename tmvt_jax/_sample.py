@@ -1,0 +1,186 @@
+"""Exact draws by rejection from the minimax tilted proposal."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from ._chunks import as_mesh, device_count, on_each_device, points_per_chunk
+from ._coordinates import free_dimensions, loadings, to_original
+from ._inputs import as_count, as_key, is_concrete
+from ._kernel import points_for, run_kernel
+from ._points import uniforms
+from ._problem import as_problem
+from ._progress import progress_bar, tick
+from ._solution import ROUNDING_LIMIT, Solution, solve, tilting_proposal, weight_noise
+from ._status import Status, describe, first_failure, precision_status, report
+
+_MAX_ENTRIES = 2**30
+_FAIR_TRIAL = 2**16  # Proposals made before a run can be given up as hopeless.
+
+
+class Draws(NamedTuple):
+    """Independent exact draws as the rows of `x`, and the share of proposals accepted."""
+
+    x: Array
+    acceptance: Array
+    status: Array
+
+    __repr__ = describe
+
+
+def sample(
+    key: Array,
+    lower: Any,
+    upper: Any,
+    sigma: Any,
+    df: Any = jnp.inf,
+    loc: Any = 0.0,
+    constraints: Any = None,
+    *,
+    n: int = 1000,
+    max_proposals: int | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Draws:
+    """n exact draws of X ~ t_df(loc, sigma) given lower <= constraints @ X <= upper.
+
+    A side of zero width conditions on that row. The arguments are those of `probability`, and:
+
+    Args:
+        n: The number of draws.
+        max_proposals: The budget. By default 100 n, or some seconds of work if that is more.
+            A run that clearly cannot finish within it stops early.
+
+    Raises:
+        ValueError: On bad input or an empty region. RuntimeError: If the run fails. Under jit or
+            vmap both give a non-OK `status` and NaN instead.
+    """
+    key, n = as_key(key), as_count("n", n, minimum=0)
+    problem = as_problem(lower, upper, sigma, df, loc, constraints, check=is_concrete(key))
+    settings = sampler_settings(problem.lower.size, problem.loc.size, n, max_proposals, chunk_size)
+    with progress_bar(progress, n, "draws"):
+        draws = draw_from(key, solve(problem), *settings, as_mesh(mesh), bool(progress))
+    report(draws.status, acceptance_note(draws))
+    return draws
+
+
+def sampler_settings(
+    rows: int, d: int, n: int, max_proposals: Any = None, chunk_size: Any = None
+) -> tuple[int, int, int]:
+    """(n, batch size, budget of proposals)."""
+    if n * max(rows, d) > _MAX_ENTRIES:
+        raise ValueError(f"n times the dimension must be at most {_MAX_ENTRIES:,}; draw in parts")
+    if max_proposals is None:
+        max_proposals = min(2**30, max(100 * n, 500_000_000 // (rows + 10)))
+    budget = as_count("max_proposals", max_proposals)
+    return n, min(points_per_chunk(chunk_size, rows), max(3 * n, 64), budget), budget
+
+
+def acceptance_note(draws: Draws) -> str:
+    if is_concrete(draws) and draws.status == Status.BUDGET_SPENT:
+        return f"The estimated acceptance rate is {float(draws.acceptance):.2g}."
+    return ""
+
+
+def log_envelope(solution: Solution) -> Array:
+    """psi*, raised by what rounding and the solver's last step could add to a log weight."""
+    saddle = lax.stop_gradient(solution.saddle)
+    return saddle.psi + 8 * weight_noise(solution) + 4 * saddle.error
+
+
+def sampling_status(solution: Solution) -> Array:
+    rounding = solution.rounding + weight_noise(solution)
+    return first_failure(
+        (solution.status != 0, solution.status),
+        (~(rounding < ROUNDING_LIMIT), precision_status(rounding)),
+    )
+
+
+class _Run(NamedTuple):
+    rounds: Array
+    accepted: Array
+    chance: Array  # The mean probability of acceptance: far steadier than a count when it is low.
+    violated: Array
+    points: Array  # A row for each draw: log s, then z.
+
+
+def _accepts(log_chance: Array, u: Array) -> Array:
+    return u < jnp.exp(log_chance)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def draw_from(
+    key: Array, solution: Solution, n: int, batch: int, budget: int, mesh: Mesh | None, progress: bool
+) -> Draws:
+    solution = _without_derivative(solution)
+    system, status = solution.factor.system, sampling_status(solution)
+    proposal_key, free_key = jax.random.split(key)
+    points = points_for(system, proposal_key, 1, budget, qmc=False, extra=1)
+    devices, m = device_count(mesh), len(system.pivot)
+    per_round = batch * devices
+
+    def propose(device: Any, operands: tuple) -> tuple[Array, Array, Array]:
+        system, proposal, points, envelope, rounds = operands
+        u = uniforms(points, rounds * devices + device, batch)[:, 0]
+        log_weight, log_s, z = run_kernel(system, proposal, u[:-1])
+        log_chance = log_weight - envelope
+        return log_chance, _accepts(log_chance, u[-1]), jnp.concatenate([log_s[None], z]).T
+
+    def advance(run: _Run) -> _Run:
+        operands = system, tilting_proposal(solution), points, log_envelope(solution), run.rounds
+        log_chance, accept, rows = (
+            x.reshape(per_round, *x.shape[2:]) for x in on_each_device(mesh, propose, operands)
+        )
+        # Accepted rows move to the front; whatever follows them is overwritten or cut off.
+        front = rows[jnp.argsort(~accept, stable=True)]
+        accepted = jnp.minimum(run.accepted + accept.sum(dtype=jnp.int32), n)
+        if progress:
+            tick(accepted - run.accepted)
+        return _Run(
+            run.rounds + 1,
+            accepted,
+            run.chance + (jnp.exp(log_chance).mean() - run.chance) / (run.rounds + 1),
+            run.violated | ~(log_chance <= 0).all(),
+            lax.dynamic_update_slice_in_dim(run.points, front, run.accepted, 0),
+        )
+
+    def unfinished(run: _Run) -> Array:
+        made = run.rounds * per_round
+        hopeless = (made >= _FAIR_TRIAL) & (30 * jnp.maximum(run.chance, 0.03 / made) * budget < n)
+        wanted = (run.accepted < n) | (run.rounds == 0)
+        return wanted & (made < budget) & ~hopeless & ~run.violated & (status == 0)
+
+    zero = jnp.int32(0)
+    start = _Run(zero, zero, jnp.zeros(()), jnp.array(False), jnp.zeros((n + per_round, 1 + m)))
+    run = lax.while_loop(unfinished, advance, start)
+
+    blurred = jnp.sqrt(solution.factor.dropped) > ROUNDING_LIMIT * run.chance
+    status = first_failure(
+        (status != 0, status),
+        (run.violated, Status.ENVELOPE_VIOLATED),
+        (blurred & (solution.factor.dropped > 1e-10), precision_status(run.chance)),
+        (run.accepted < n, Status.BUDGET_SPENT),
+    )
+    free = jax.random.normal(free_key, (n, free_dimensions(solution.problem)))
+    normals = jnp.concatenate([run.points[:n, 1:], free], axis=1)
+    x = to_original(solution.problem, loadings(solution), run.points[:n, 0], normals)
+    measured = (status == 0) | (status == Status.BUDGET_SPENT)
+    return Draws(jnp.where(status == 0, x, jnp.nan), jnp.where(measured, run.chance, jnp.nan), status)
+
+
+@jax.custom_jvp
+def _without_derivative(solution: Solution) -> Solution:
+    return solution
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
+    raise TypeError(
+        "Exact draws are not differentiable: rejection would bias the gradient. "
+        "Use TruncatedMVT.expect, or put jax.lax.stop_gradient on the arguments."
+    )

@@ -1,0 +1,54 @@
+"""Running means of weighted quantities, kept relative to the largest weight so nothing underflows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Tally(NamedTuple):
+    """Means over `count` points a stream. Means, unlike sums, stay accurate in float32."""
+
+    log_peak: Array  # The largest log weight so far.
+    count: Array
+    linear: Any  # A pytree of means of terms linear in the weight, in units of the peak.
+    quadratic: Any  # The same for terms quadratic in the weight.
+
+
+def relative_weights(log_weight: Array) -> tuple[Array, Array]:
+    """The largest log weight, which carries no derivative, and the weights divided by it."""
+    log_peak = lax.stop_gradient(log_weight.max())
+    return log_peak, jnp.exp(log_weight - jnp.where(log_peak > -jnp.inf, log_peak, 0))
+
+
+def empty_like(shapes: Tally) -> Tally:
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return zeros._replace(log_peak=zeros.log_peak - jnp.inf)
+
+
+def merge(a: Tally, b: Tally) -> Tally:
+    peaks = jnp.stack([a.log_peak, b.log_peak])
+    log_peak, (scale_a, scale_b) = relative_weights(peaks)
+    count = a.count + b.count
+    share = b.count.astype(peaks.dtype) / jnp.maximum(count, 1).astype(peaks.dtype)
+
+    def blend(x: Any, y: Any, power: int) -> Any:
+        def leaf(old: Array, new: Array) -> Array:
+            old = old * scale_a**power
+            return old + share * (new * scale_b**power - old)
+
+        return jax.tree.map(leaf, x, y)
+
+    return Tally(log_peak, count, blend(a.linear, b.linear, 1), blend(a.quadratic, b.quadratic, 2))
+
+
+def replicate_error(values: Array) -> Array:
+    """The standard error of the mean over the leading axis of independent replicates.
+
+    It is the deviation of the Student t that so few replicates leave for the mean, which keeps
+    two errors at 95% coverage.
+    """
+    count = len(values)
+    variance = values.var(0) / max(count - 3, 1)
+    return jnp.sqrt(lax.stop_gradient(variance))
