@@ -36,9 +36,9 @@ def isotropic(radii, alpha, d):
 
 
 def series_logpdf(radius, alpha, d):
-    """The series about 0 (convergent for alpha > 1) or about infinity, in 250 digits."""
+    """The series about 0 (convergent for alpha > 1) or about infinity."""
     gamma, factorial = mpmath.gamma, mpmath.factorial
-    with mpmath.workdps(250):
+    with mpmath.workdps(250 if d <= 64 else 450):  # the terms cancel by hundreds of digits
         a, h, q = mpmath.mpf(alpha) / 2, mpmath.mpf(d) / 2, mpmath.mpf(radius) ** 2 / 4
 
         def near(k):
@@ -50,7 +50,7 @@ def series_logpdf(radius, alpha, d):
 
         term = near if radius < (100 if alpha > 1 else 1e-6) else far
         total, previous = 0, mpmath.inf
-        for k in range(3000):
+        for k in range(6000):
             current = term(k)
             total += current
             if abs(current) + abs(previous) < 1e-15 * total:
