@@ -93,6 +93,7 @@ def test_the_largest_float_does_not_overflow(precision):
     assert_allclose(student.log_cdf(x, df), expected, rtol=30 * np.finfo(precision).eps)
 
 
+@in_both_precisions
 def test_log_mass(precision):
     starts, widths = [-3, -0.2, 0, 1, 2.6, 1e3], [1e-3, 0.1, 0.39, 0.9, 1.1, 9, 1e4, inf]
     intervals = [(a, a + w) for a in starts for w in widths]

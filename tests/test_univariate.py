@@ -115,7 +115,7 @@ def test_a_distant_location_costs_no_digits(name):
     assert_allclose(logpdf, stats.expon.logpdf(x, scale=2e-8), rtol=1e-12)
 
 
-@both
+@pytest.mark.parametrize("name", ["t", pytest.param("normal", marks=pytest.mark.slow)])
 @in_both_precisions
 def test_draws_follow_the_exact_cdf(name, precision):
     draw, (x, lower, upper, df) = family(name, "", precision)
@@ -236,11 +236,6 @@ def gradient(call, columns, mode=jax.grad):
     return np.array(jax.jit(jax.vmap(mode(positional, range(6))))(*columns))
 
 
-differentiated = pytest.mark.parametrize(
-    "name", [pytest.param("t", marks=pytest.mark.slow), "normal"]
-)
-
-
 @pytest.mark.slow
 @both
 def test_density_and_cdf_gradients(name):
@@ -252,8 +247,9 @@ def test_density_and_cdf_gradients(name):
     assert_allclose(gradient(family(name, "_cdf")[0], columns), expected, rtol=1e-9, atol=1e-12)
 
 
-@differentiated
-@pytest.mark.parametrize("mode", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@both
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_quantile_gradient(name, mode):
     columns = gradient_cases(name)
     slopes = exact_gradient(exact_cdf, columns)
