@@ -121,7 +121,7 @@ def _expansion(z: Array, r: Array, tail: Array) -> Array:
         series = (1 + (2 * n - 1) * r) / (2 * n + 1)
         return 1 + z * jnp.where(tail, fraction / t, series * t), None
 
-    terms = np.arange(52 if _is_double(z) else 28, 0, -1, dtype=z.dtype)
+    terms = jnp.arange(52 if _is_double(z) else 28, 0, -1, dtype=z.dtype)
     return lax.scan(step, jnp.ones_like(z), terms)[0]
 
 
