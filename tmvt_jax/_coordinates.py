@@ -9,13 +9,22 @@ from ._numerics.linear import matmul
 from ._problem import Problem, Rows, standardise
 from ._solution import Solution
 
+MAX_ENTRIES = 2**30  # Of an array of draws.
+
 
 def free_dimensions(problem: Problem) -> int:
     """How many more normals a point needs, for the directions that no constraint sees."""
     return 0 if problem.constraints is None else len(problem.loc)
 
 
-def row_loadings(rows: Rows, factor: Factor) -> Array:
+def whole_space(problem: Problem) -> tuple[Rows, Factor]:
+    """The factor of sigma itself, which may be singular."""
+    far = jnp.full_like(problem.loc, jnp.inf)
+    rows = standardise(problem._replace(lower=-far, upper=far, constraints=None))
+    return rows, factorise(rows, len(far))
+
+
+def _row_loadings(rows: Rows, factor: Factor) -> Array:
     """The matrix that takes z to the centred rows, in the caller's order and units."""
     return rows.scale[:, None] * factor.cholesky[jnp.argsort(factor.rows)]
 
@@ -24,7 +33,7 @@ def loadings(solution: Solution) -> Array:
     """The matrix that takes z, then the free normals, to s * (X - loc)."""
     problem, rows, factor = solution.problem, solution.rows, solution.factor
     if problem.constraints is None:
-        return row_loadings(rows, factor)
+        return _row_loadings(rows, factor)
     pivot = factor.system.pivot[:, None]
     pivots = jnp.where(pivot, (problem.constraints / rows.scale[:, None])[factor.rows], 0)
     cholesky = jnp.where(pivot, factor.cholesky, jnp.eye(len(pivot)))
@@ -32,9 +41,7 @@ def loadings(solution: Solution) -> Array:
     seen = matmul(problem.sigma, to_z.T)
 
     # Take an unconstrained draw and replace the part of it that the constraints see.
-    far = jnp.full_like(problem.loc, jnp.inf)
-    whole = standardise(problem._replace(lower=-far, upper=far, constraints=None))
-    root = row_loadings(whole, factorise(whole, len(far)))
+    root = _row_loadings(*whole_space(problem))
     return jnp.concatenate([seen, root - matmul(seen, matmul(to_z, root))], axis=1)
 
 

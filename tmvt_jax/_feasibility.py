@@ -1,32 +1,34 @@
-"""Prove that a polytope is empty. Finding no point in it would not: it may only be small."""
+"""Whether a polytope is empty, and in how many directions it is bounded.
+
+Sampling could tell neither: a region in which no point fell may only be small.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._factor import Factor, unit_rows
+from ._factor import Factor, System, unit_rows
 from ._numerics.approximations import by_precision
 from ._numerics.linear import matmul
+from ._problem import infinity
 
 _STEPS = 100
 
 
-def is_empty(factor: Factor) -> Array:
-    """Minimise the squared violations by Newton's method (Han, 1980).
-
-    A violation that no move lowers is a Farkas certificate. Independent rows need no step.
-    """
-    system = lax.stop_gradient(factor.system)
+def _normalised_rows(system: System) -> tuple[Array, Array]:
     rows = unit_rows(system)
     norms = jnp.linalg.norm(rows, axis=1)
     norms = jnp.where(norms > 0, norms, 1)
-    rows, lower, upper = rows / norms[:, None], system.lower / norms, system.upper / norms
+    return rows / norms[:, None], norms
+
+
+def _conflict(rows: Array, lower: Array, upper: Array, margin: Array, independent: Array) -> Array:
+    """The least violations of lower <= rows @ z <= upper if they pass the margin, or else zeros.
+
+    Newton's method minimises their squares (Han, 1980). Violations that no move lowers are a
+    Farkas certificate. Independent rows cannot conflict, and take no step.
+    """
     eps = float(jnp.finfo(rows.dtype).eps)
-    # Shrinking lets opposed rows that leave no volume count as empty. float32 has no room for it.
-    shrink = by_precision(rows, 1e-11, 0.0)
-    room = system.width / norms / 4
-    lower += jnp.minimum(shrink * (1 + jnp.abs(lower)), room)
-    upper -= jnp.minimum(shrink * (1 + jnp.abs(upper)), room)
 
     def violation(z: Array) -> Array:
         values = matmul(rows, z)
@@ -37,14 +39,45 @@ def is_empty(factor: Factor) -> Array:
         excess = violation(z)
         slope = matmul(excess, rows)
         size, noise = jnp.linalg.norm(excess), 8 * eps * (1 + jnp.linalg.norm(z))
-        margin = 100 * noise + 40 * jnp.sqrt(factor.dropped)
+        violated = size > 100 * noise + margin
         stuck = jnp.linalg.norm(slope) <= noise + 8 * eps * size
         active = jnp.where((excess != 0)[:, None], rows, 0)
         ridge = 16 * eps * len(z) * jnp.eye(len(z))
         move = jnp.linalg.solve(matmul(active.T, active) + ridge, slope)
         trials = z[None] - 0.5 ** jnp.arange(24.0)[:, None] * move[None]
         best = trials[jnp.argmin((jax.vmap(violation)(trials) ** 2).sum(1))]
-        return step + 1, best, stuck | ~(size > margin), stuck & (size > margin)
+        return step + 1, best, stuck | ~violated, jnp.where(stuck & violated, excess, 0)
 
-    start = jnp.array(0), jnp.zeros(len(rows)), system.pivot.all(), jnp.array(False)
+    start = jnp.array(0), jnp.zeros(len(rows)), independent, jnp.zeros(len(rows))
     return lax.while_loop(lambda state: (state[0] < _STEPS) & ~state[2], advance, start)[3]
+
+
+def is_empty(factor: Factor) -> Array:
+    system, dropped = lax.stop_gradient((factor.system, factor.dropped))
+    rows, norms = _normalised_rows(system)
+    lower, upper, room = system.lower / norms, system.upper / norms, system.width / norms / 4
+    # Shrinking lets opposed rows that leave no volume count as empty. float32 has no room for it.
+    shrink = by_precision(rows, 1e-11, 0.0)
+    lower += jnp.minimum(shrink * (1 + jnp.abs(lower)), room)
+    upper -= jnp.minimum(shrink * (1 + jnp.abs(upper)), room)
+    return (_conflict(rows, lower, upper, 40 * jnp.sqrt(dropped), system.pivot.all()) != 0).any()
+
+
+def bounded_directions(system: System) -> Array:
+    """The rank of the rows that stay bounded over the region; exact up to 2, a lower bound above."""
+    system = lax.stop_gradient(system)
+    rows, _ = _normalised_rows(system)
+    far = infinity(rows)
+    has_lower, has_upper = system.lower > -far, system.upper < far
+
+    def widen(_: int, bounded: Array) -> Array:
+        # One-sided rows that no direction can leave all together hold each other in.
+        lower = jnp.where(bounded, 0, jnp.where(has_lower, 1, -far))
+        upper = jnp.where(bounded, 0, jnp.where(has_upper, -1, far))
+        conflict = _conflict(rows, lower, upper, jnp.zeros(()), system.pivot.all())
+        return bounded | (jnp.abs(conflict) > 1e-3 * jnp.abs(conflict).max())
+
+    bounded = lax.fori_loop(0, 2, widen, has_lower & has_upper)
+    values = jnp.linalg.svd(jnp.where(bounded[:, None], rows, 0), compute_uv=False)
+    rank = (values > jnp.sqrt(jnp.finfo(rows.dtype).eps)).sum()
+    return jnp.where(system.pivot.all(), bounded.sum(), rank)

@@ -13,7 +13,7 @@ from ._chunks import as_mesh, lay_out, points_per_chunk
 from ._inputs import as_count, as_float, as_key, is_concrete, refuse
 from ._integrate import Integral, Settings, integrate
 from ._kernel import Proposal
-from ._problem import Problem, as_problem, is_whole_space, nan_unless
+from ._problem import Problem, Rows, as_problem, is_whole_space, nan_unless, sanitise, standardise
 from ._progress import progress_bar
 from ._quadrature import few_rows
 from ._saddle import differentiable_psi
@@ -27,6 +27,7 @@ from ._solution import (
     width_rounding,
 )
 from ._status import Status, describe, first_failure, has_value, precision_status, report
+from ._weights import FEW_POINTS
 
 DEFAULT_N = 10_000
 _METHODS = ("auto", "genz", "tilting", "lookahead")
@@ -116,35 +117,37 @@ def probability(
     elif max_n is not None:
         raise ValueError("max_n is the budget for rtol, so it needs rtol")
 
-    if method == "auto" and rows <= 2:
-        estimate = _without_points(problem, rtol)
-    else:
-        solution = solve(problem, None if plan is None else plan.order)
-        with progress_bar(settings.progress, n if rtol is None else None, "points"):
-            estimate = estimate_from(key, problem, solution, n, method, settings, rtol, plan)
+    with progress_bar(settings.progress, n if rtol is None else None, "points"):
+        estimate = estimate_of(key, problem, n, method, settings, rtol, plan)
     report(estimate.status)
     return estimate
 
 
-def estimate_from(
+def estimate_of(
     key: Array,
     problem: Problem,
-    solution: Solution,
     n: int,
     method: str,
     settings: Settings,
     rtol: Array | None = None,
     plan: Plan | None = None,
+    solution: Solution | None = None,
+    slivers: bool = False,
 ) -> Estimate:
-    """Each stage is compiled on its own, so eager calls share the stages they have in common."""
+    """Each stage is compiled on its own, so eager calls share the stages they have in common.
+
+    With `slivers`, a zero-width side counts as a very narrow one instead of giving probability 0.
+    """
     rows, spent = len(problem.lower), 0
-    choice: Any = 0
-    if method == "auto" and not _choice.worth_fitting(n << settings.doublings, rows):
+    if method == "auto" and rows <= 2:
+        return _without_points(problem, rtol, slivers)
+    if solution is None:
+        solution = solve(problem, None if plan is None else plan.order)
+    if method == "auto" and not _choice.worth_fitting(n, rows):
         method = "tilting"
     proposals = _choice.candidates(solution) if method in ("auto", "lookahead") else None
-    if method == "lookahead":
-        choice = _choice.DEFAULT_LOOKAHEAD
-    elif method == "auto":
+    choice: Any = _choice.DEFAULT_LOOKAHEAD if method == "lookahead" else 0
+    if method == "auto":
         pilot = _choice.pilot_layout(n)
         cost = _choice.CANDIDATES * pilot.streams * pilot.length
         settings = settings.sparing(cost)
@@ -154,11 +157,13 @@ def estimate_from(
         else:
             choice = plan.proposal
     choice = jnp.asarray(choice, jnp.int32)
-    return _estimate(key, problem, solution, proposals, choice, rtol, spent, method == "genz", settings)
+    return _with_points(
+        key, problem, solution, proposals, choice, rtol, spent, slivers, method == "genz", settings
+    )
 
 
 @partial(jax.jit, static_argnames=("genz", "settings"))
-def _estimate(
+def _with_points(
     key: Array,
     problem: Problem,
     solution: Solution,
@@ -166,6 +171,7 @@ def _estimate(
     choice: Array,
     rtol: Array | None,
     spent: int,
+    slivers: bool,
     genz: bool,
     settings: Settings,
 ) -> Estimate:
@@ -174,7 +180,7 @@ def _estimate(
     else:
         proposal = jax.tree.map(lambda x: x[choice], proposals)
     rows, factor, saddle = solution.rows, solution.factor, solution.saddle
-    null = (solution.status == Status.EMPTY_REGION) | ((solution.status == 0) & rows.pinned.any())
+    null = (solution.status == Status.EMPTY_REGION) | ((solution.status == 0) & _flat(rows, slivers))
     rounding = lax.stop_gradient(solution.rounding + width_rounding(rows)) + weight_noise(solution)
     # Points remove only the sampling error; where rounding alone passes rtol, stop at its level.
     wanted = 0.0 if rtol is None else jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
@@ -196,11 +202,19 @@ def _estimate(
 
 
 @jax.jit
-def _without_points(problem: Problem, rtol: Array | None) -> Estimate:
-    log_prob, error, null, status = few_rows(problem)
-    integral = Integral(log_prob, jnp.zeros_like(error), jnp.inf + error, jnp.int32(0))
+def _without_points(problem: Problem, rtol: Array | None, slivers: bool) -> Estimate:
+    harmless, status = sanitise(problem)
+    rows = standardise(harmless)
+    log_prob, error, apart = few_rows(rows, len(problem.loc))
+    error = lax.stop_gradient(error + width_rounding(rows))
+    integral = Integral(log_prob, jnp.zeros_like(error), jnp.full_like(error, jnp.inf), jnp.int32(0))
     plan = Plan(jnp.arange(len(problem.lower), dtype=jnp.int32), jnp.int32(0))
+    null = rows.empty | apart | _flat(rows, slivers)
     return _conclude(problem, integral, error, log_prob + 4 * error, null, status, rtol, plan)
+
+
+def _flat(rows: Rows, slivers: bool) -> Array:
+    return rows.pinned.any() & jnp.logical_not(slivers)
 
 
 def _conclude(
@@ -220,7 +234,7 @@ def _conclude(
     # Far out in a tail, a log that is right to five digits is still of use.
     allowed = jnp.maximum(ROUNDING_LIMIT, 1e-5 * jnp.abs(log_prob))
     blurred = ~exact & ~(jnp.isfinite(log_prob) & (rounding < allowed))
-    lopsided = ~exact & (integral.effective_size < jnp.minimum(25, integral.n / 20))
+    lopsided = ~exact & (integral.effective_size < jnp.minimum(FEW_POINTS, integral.n / 20))
     status = first_failure(
         (status != 0, status),
         (blurred, precision_status(log_prob)),

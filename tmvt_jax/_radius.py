@@ -54,7 +54,7 @@ def matched(log_mode: Array, curvature: Array, df: Array) -> Radius:
     return Radius(log_mode, power, jnp.sqrt(power**2 / curvature + 0.3 * (1 / (1 + df)) ** 4))
 
 
-def _log_density(log_s: Array, df: Array) -> Array:
+def log_density(log_s: Array, df: Array) -> Array:
     """The density of log s, arranged so that nothing cancels at large df."""
     half = df / 2
     large = half > 12
@@ -87,7 +87,7 @@ def _scale(radius: Radius, df: Array, near: Array, offset: Array, log_mass: Arra
     # A radius of 10,000 beyond its mean has no weight left, and a larger one could overflow.
     log_s = jnp.minimum(log_typical + log_v / power, jnp.log1p(1e4 / jnp.sqrt(safe_df)))
     log_proposal = jnp.log(power / spread) + log_v - log_mass - log_drop(jnp.where(tail, near, 0), offset)
-    log_weight = _log_density(log_s, safe_df) - log_proposal
+    log_weight = log_density(log_s, safe_df) - log_proposal
     return Scale(jnp.where(is_normal(df), 0, log_s), jnp.where(is_normal(df), 0, log_weight))
 
 

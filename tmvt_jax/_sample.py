@@ -9,16 +9,15 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from ._chunks import as_mesh, device_count, on_each_device, points_per_chunk
-from ._coordinates import free_dimensions, loadings, to_original
+from ._coordinates import MAX_ENTRIES, free_dimensions, loadings, to_original
 from ._inputs import as_count, as_key, is_concrete
 from ._kernel import points_for, run_kernel
 from ._points import uniforms
 from ._problem import as_problem
 from ._progress import progress_bar, tick
-from ._solution import ROUNDING_LIMIT, Solution, solve, tilting_proposal, weight_noise
+from ._solution import ROUNDING_LIMIT, Solution, solve, tilting_proposal, weight_noise, weighting_status, without_derivative
 from ._status import Status, describe, first_failure, precision_status, report
 
-_MAX_ENTRIES = 2**30
 _FAIR_TRIAL = 2**16  # Proposals made before a run can be given up as hopeless.
 
 
@@ -73,8 +72,8 @@ def sampler_settings(
     rows: int, d: int, n: int, max_proposals: Any = None, chunk_size: Any = None
 ) -> tuple[int, int, int]:
     """(n, batch size, budget of proposals)."""
-    if n * max(rows, d) > _MAX_ENTRIES:
-        raise ValueError(f"n times the dimension must be at most {_MAX_ENTRIES:,}; draw in parts")
+    if n * max(rows, d) > MAX_ENTRIES:
+        raise ValueError(f"n times the dimension must be at most {MAX_ENTRIES:,}; draw in parts")
     if max_proposals is None:
         max_proposals = min(2**30, max(100 * n, 500_000_000 // (rows + 10)))
     budget = as_count("max_proposals", max_proposals)
@@ -93,14 +92,6 @@ def log_envelope(solution: Solution) -> Array:
     return saddle.psi + 8 * weight_noise(solution) + 4 * saddle.error
 
 
-def sampling_status(solution: Solution) -> Array:
-    rounding = solution.rounding + weight_noise(solution)
-    return first_failure(
-        (solution.status != 0, solution.status),
-        (~(rounding < ROUNDING_LIMIT), precision_status(rounding)),
-    )
-
-
 class _Run(NamedTuple):
     rounds: Array
     accepted: Array
@@ -117,8 +108,8 @@ def _accepts(log_chance: Array, u: Array) -> Array:
 def draw_from(
     key: Array, solution: Solution, n: int, batch: int, budget: int, mesh: Mesh | None, progress: bool
 ) -> Draws:
-    solution = _without_derivative(solution)
-    system, status = solution.factor.system, sampling_status(solution)
+    solution = without_derivative(solution)
+    system, status = solution.factor.system, weighting_status(solution)
     proposal_key, free_key = jax.random.split(key)
     points = points_for(system, proposal_key, 1, budget, qmc=False, extra=1)
     devices, m = device_count(mesh), len(system.pivot)
@@ -173,14 +164,3 @@ def draw_from(
     return Draws(jnp.where(status == 0, x, jnp.nan), jnp.where(measured, run.chance, jnp.nan), status)
 
 
-@jax.custom_jvp
-def _without_derivative(solution: Solution) -> Solution:
-    return solution
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise TypeError(
-        "Exact draws are not differentiable: rejection would bias the gradient. "
-        "Use TruncatedMVT.expect, or put jax.lax.stop_gradient on the arguments."
-    )

@@ -1,6 +1,6 @@
 """A problem solved once: its triangular system, saddle point, and how far arithmetic can be trusted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,28 @@ def weight_noise(solution: Solution) -> Array:
     """The size of the kernel's own error in a log weight."""
     psi, z = lax.stop_gradient((solution.saddle.psi, solution.saddle.z))
     return by_precision(z, 1e-11, 5e-7) * len(z) + jnp.finfo(z.dtype).eps * (jnp.abs(psi) + (z * z).sum())
+
+
+def weighting_status(solution: Solution) -> Array:
+    """Whether points can be drawn or weighted, which needs each weight to be right."""
+    rounding = solution.rounding + weight_noise(solution)
+    return first_failure(
+        (solution.status != 0, solution.status),
+        (~(rounding < ROUNDING_LIMIT), precision_status(rounding)),
+    )
+
+
+@jax.custom_jvp
+def without_derivative(solution: Solution) -> Solution:
+    return solution
+
+
+@without_derivative.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
+    raise TypeError(
+        "Draws are not differentiable: accepting and rejecting would bias the gradient. "
+        "Use TruncatedMVT.expect, or put jax.lax.stop_gradient on the arguments."
+    )
 
 
 def tilting_proposal(solution: Solution) -> Proposal:

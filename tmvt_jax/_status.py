@@ -61,11 +61,11 @@ _MESSAGES = {
     ),
     Status.ENVELOPE_VIOLATED: (
         "A proposal's weight exceeded the envelope, so draws would not be exact. "
-        "Enable x64 if it is off, or use the approximate sampler tmvt.gibbs_sample."
+        "Enable x64 if it is off, or use the Gibbs sampler tmvt.approximate_gibbs."
     ),
     Status.BUDGET_SPENT: (
         "The budget of proposals cannot yield n exact draws. "
-        "Raise max_proposals, lower n, or use the approximate sampler tmvt.gibbs_sample."
+        "Raise max_proposals, lower n, or use the Gibbs sampler tmvt.approximate_gibbs."
     ),
     Status.TOLERANCE_NOT_MET: (
         "rtol was not met; the estimate and its error stand as reported. "

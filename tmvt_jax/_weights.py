@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+FEW_POINTS = 25  # Below this effective sample size, a standard error means little.
+
 
 class Tally(NamedTuple):
     """Means over `count` points a stream. Means, unlike sums, stay accurate in float32."""
