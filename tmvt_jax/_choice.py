@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from ._chunks import Layout, power_of_two_below
 from ._factor import System
-from ._kernel import Proposal, Steering, log_weight_at, points_for, run_kernel
+from ._kernel import Proposal, Steering, points_for, run_kernel
 from ._lookahead import fit_sites, propose
+from ._numerics.staging import light_jit
 from ._points import uniforms
+from ._replay import log_weight_at
 from ._saddle import Saddle
 from ._solution import Solution, tilting_proposal
 
@@ -55,7 +57,7 @@ def _guarded_lookaheads_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     return (proposals, sound), push(*jax.tree.map(masked, tangents))
 
 
-@jax.jit
+@light_jit
 def candidates(solution: Solution) -> Proposal:
     """All candidates, stacked. Tilting stands in for look-ahead where the fit fails."""
     tilting = tilting_proposal(solution)
@@ -67,7 +69,7 @@ def candidates(solution: Solution) -> Proposal:
     )
 
 
-@partial(jax.jit, static_argnames=("pilot", "main", "qmc"))
+@partial(light_jit, static_argnums=(3, 4, 5))
 def choose(
     system: System, proposals: Proposal, key: Array, pilot: Layout, main: Layout, qmc: bool
 ) -> Array:

@@ -29,11 +29,11 @@ class Layout(NamedTuple):
 
 
 def points_per_chunk(chunk_size: Any, dimension: int) -> int:
-    """A CPU wants a chunk that fits its cache, an accelerator one that fills its cores."""
+    """On a CPU, XLA would split a larger chunk's every step between threads, at a loss."""
     if chunk_size is not None:
         return as_count("chunk_size", chunk_size, maximum=2**24)
     if jax.default_backend() == "cpu":
-        return 2048
+        return 448
     return min(2**17, max(2**12, 2**23 // dimension))
 
 

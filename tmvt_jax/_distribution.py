@@ -46,7 +46,7 @@ class TruncatedMVT:
         self._key = jax.random.key(0) if key is None else as_key(key)
         self._n = as_count("n", n, minimum=12)
         self._problem = as_problem(lower, upper, sigma, df, loc, constraints, is_concrete(key))
-        self._solution = solve(self._problem)
+        self._solution = solve(self._problem, None)
         report(self._solution.status)
         self._mass = _mass(self._key, self._problem, self._solution, self._n)
         report(self._mass.status)

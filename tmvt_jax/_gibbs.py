@@ -59,7 +59,7 @@ def approximate_gibbs(
     problem = as_problem(lower, upper, sigma, df, loc, constraints, is_concrete(key))
     if n * chains * max(problem.lower.size, problem.loc.size) > MAX_ENTRIES:
         raise ValueError(f"n times chains times the dimension must be at most {MAX_ENTRIES:,}")
-    draws = _run_chains(key, solve(problem), n, chains, warmup)
+    draws = _run_chains(key, solve(problem, None), n, chains, warmup)
     report(draws.status)
     return draws
 

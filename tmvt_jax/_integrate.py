@@ -13,6 +13,7 @@ from ._factor import System
 from ._kernel import Proposal, points_for, run_kernel
 from ._points import Points, uniforms
 from ._progress import tick
+from ._replay import pull_back
 from ._weights import Tally, empty_like, merge, relative_weights, replicate_error
 
 
@@ -61,15 +62,15 @@ def _tally_chunk(
     used = in_range(chunk, layout.size, layout.length << settings.doublings)
     count = used.sum(dtype=jnp.int32)
 
-    def log_weights(model: tuple[System, Proposal]) -> Array:
-        return run_kernel(*model, u.reshape(len(u), -1)).log_weight.reshape(u.shape[1:])
-
-    log_weight, pull_back = jax.vjp(log_weights, model) if with_gradient else (log_weights(model), None)
+    u = u.reshape(len(u), -1)
+    paths = run_kernel(*model, u, fast=True)
+    log_weight = paths.log_weight.reshape(layout.streams, -1)
     log_peak, weights = relative_weights(jnp.where(used[None], log_weight, -jnp.inf))
     shares = weights / jnp.maximum(count, 1).astype(weights.dtype)
     gradient = []
-    if pull_back is not None:
-        gradient = list(filter(_is_float, jax.tree.leaves(pull_back(shares / layout.streams))))
+    if with_gradient:
+        pulled = pull_back(*model, u, paths, shares.ravel() / layout.streams)
+        gradient = list(filter(_is_float, jax.tree.leaves(pulled)))
     if settings.progress:
         tick(count * layout.streams)
     return Tally(log_peak, count, (shares.sum(1), gradient), (shares * weights).sum(1).mean())

@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from ._density import capped_df, log_peak
 from ._numerics.approximations import by_precision
 from ._numerics.linear import matmul
+from ._numerics.staging import light_jit
 from ._problem import Problem, as_problem, is_whole_space, nan_unless
 from ._quadrature import few_rows
 from ._solution import Solution, solve, width_rounding
@@ -33,12 +34,12 @@ def log_lower_bound(
     dependent. Under jit, bad input gives NaN.
     """
     problem = as_problem(lower, upper, sigma, df, loc, constraints)
-    bound, status = lower_bound_of(problem, solve(problem))
+    bound, status = lower_bound_of(problem, solve(problem, None))
     report(status)
     return bound
 
 
-@jax.jit
+@light_jit
 def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     rows = solution.rows
     if len(rows.lower) == 1:

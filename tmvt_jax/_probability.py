@@ -13,10 +13,10 @@ from ._chunks import as_mesh, lay_out, points_per_chunk
 from ._inputs import as_count, as_float, as_key, is_concrete, refuse
 from ._integrate import Integral, Settings, integrate
 from ._kernel import Proposal
+from ._numerics.staging import light_jit
 from ._problem import Problem, Rows, as_problem, is_whole_space, nan_unless, sanitise, standardise
 from ._progress import progress_bar
 from ._quadrature import few_rows
-from ._saddle import differentiable_psi
 from ._solution import (
     ROUNDING_LIMIT,
     Solution,
@@ -188,7 +188,7 @@ def _with_points(
     integral = integrate(settings, factor.system, proposal, key, wanted)
 
     # A variance dropped as rounding blurs the dependent rows, which matters if they cut deeply.
-    depth = jnp.exp(jnp.minimum(saddle.psi - integral.log_mean, 40))
+    depth = jnp.exp(lax.stop_gradient(jnp.minimum(saddle.psi - integral.log_mean, 40)))
     rounding += lax.stop_gradient(jnp.sqrt(factor.dropped) * depth)
     missed = (integral.log_mean == -jnp.inf) & ~factor.system.pivot.all()
     status = first_failure(
@@ -196,12 +196,11 @@ def _with_points(
         (missed & ~null & (factor.dropped < 1e-10), Status.REGION_MISSED),
     )
     plan = Plan(factor.order, choice)
-    psi = differentiable_psi(saddle, factor.system)
     integral = integral._replace(n=integral.n + spent)
-    return _conclude(problem, integral, rounding, psi, null, status, rtol, plan)
+    return _conclude(problem, integral, rounding, saddle.psi, null, status, rtol, plan)
 
 
-@jax.jit
+@light_jit
 def _without_points(problem: Problem, rtol: Array | None, slivers: bool) -> Estimate:
     harmless, status = sanitise(problem)
     rows = standardise(harmless)

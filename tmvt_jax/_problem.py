@@ -10,6 +10,7 @@ from jax import Array
 from ._inputs import as_float, is_concrete, refuse
 from ._numerics.approximations import by_precision
 from ._numerics.linear import matmul
+from ._numerics.staging import light_jit
 from ._status import Status, first_failure
 
 MAX_DIMENSION = 4096
@@ -116,7 +117,7 @@ _FAULTS = (
 )  # fmt: skip
 
 
-@jax.jit
+@light_jit
 def _find_faults(problem: Problem) -> tuple[Array, ...]:
     """Where each of _FAULTS occurs."""
     lower, upper, sigma, df, loc, constraints = jax.lax.stop_gradient(problem)
@@ -153,11 +154,17 @@ def sanitise(problem: Problem) -> tuple[Problem, Array]:
     return jax.tree.map(lambda a, b: jnp.where(status == 0, a, b), problem, harmless), status
 
 
+@jax.custom_jvp
 def nan_unless(good: Array, value: Array, problem: Problem) -> Array:
     """`value`, or NaN with NaN gradients: a zero gradient would pass for an optimum."""
-    flag = jnp.where(good, 0, jnp.nan)
-    leaves = [jnp.where(jnp.isfinite(x), x, 0) * flag for x in jax.tree.leaves(problem)]
-    return jnp.where(good, value, 0) + sum(leaf.sum() for leaf in leaves)
+    return jnp.where(good, value, jnp.nan)
+
+
+@nan_unless.defjvp
+def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    good = primals[0]
+    everything = sum(leaf.sum() for leaf in jax.tree.leaves(tangents[2]))
+    return nan_unless(*primals), jnp.where(good, tangents[1], 0) + jnp.where(good, 0, jnp.nan) * everything
 
 
 def is_whole_space(problem: Problem) -> Array:

@@ -92,8 +92,8 @@ def _scale(radius: Radius, df: Array, near: Array, offset: Array, log_mass: Arra
 
 
 def draw_scale(radius: Radius, df: Array, u: Array) -> Scale:
-    near, width = (jnp.broadcast_to(x, u.shape) for x in _frame(radius))
-    return _scale(radius, df, near, *draw(u, 1 - u, near, width))
+    near, _ = _frame(radius)
+    return _scale(radius, df, near, *draw(u, 1 - u, near, None))
 
 
 def log_weight_at(radius: Radius, df: Array, log_s: Array) -> Array:

@@ -86,6 +86,7 @@ class _Expansion(NamedTuple):
     bend: Array  # Of by_log_s in the radial tilt.
     by_shifts: Array
     mixed: Array
+    varying: Array  # The terms of psi that depend on the system.
 
 
 def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) -> _Expansion:
@@ -93,13 +94,14 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
     (scale, slope), (scale_rate, slope_rate) = radial, radial_rate
     growth, ones = scale_rate.log_s, jnp.ones_like(z)
     at = matmul(system.coupling, z) + mu, scale.log_s * ones
-    first, hessian = jax.linearize(lambda *x: jax.grad(_log_masses, (0, 1))(*x, system), *at)
-    (by_shifts, mixed), (_, by_scales) = hessian(ones, 0 * ones), hessian(0 * ones, ones)
+    with_slopes = jax.value_and_grad(_log_masses, (0, 1))
+    (log_masses, first), hessian = jax.linearize(lambda *x: with_slopes(*x, system), *at)
+    (by_shifts, mixed), (_, by_scales) = hessian(ones, 0 * ones)[1], hessian(0 * ones, ones)[1]
     by_z = matmul(first[0], system.coupling) - mu
     by_log_s = slope + first[1].sum()
     # psi is concave in s but not in log s; the last term makes this Newton's method in s.
     bend = slope_rate + growth * (by_scales.sum() - by_log_s)
-    return _Expansion(by_log_s, by_z, mu + first[0] - z, growth, bend, by_shifts, mixed)
+    return _Expansion(by_log_s, by_z, mu + first[0] - z, growth, bend, by_shifts, mixed, scale.log_weight + log_masses)
 
 
 def _radial_and_rate(tilt: Array, df: Array) -> Any:
@@ -197,22 +199,13 @@ def _solve_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Saddle, Sa
     def expand(system: System) -> _Expansion:
         return _expand(saddle.tilt[1:], saddle.z, *_radial_and_rate(saddle.tilt, system.df), system)
 
-    d_tilt, d_z = _newton_step(*jax.jvp(expand, primals, tangents), *primals)
-    return saddle, jax.tree.map(jnp.zeros_like, saddle)._replace(tilt=d_tilt, z=d_z)
+    at, change = jax.jvp(expand, primals, tangents)
+    d_tilt, d_z = _newton_step(at, change, *primals)
+    # At a fixed tilt, log s still moves with df; psi is stationary in it as in the rest.
+    zeros = jax.tree.map(jnp.zeros_like, saddle)
+    return saddle, zeros._replace(tilt=d_tilt, z=d_z, psi=change.varying)
 
 
 def find_saddle(system: System) -> Saddle:
-    """The tilt and z are differentiable; the other fields are not."""
+    """The tilt, psi and z are differentiable; the other fields are not."""
     return _solve(_pivots_only(system))
-
-
-def differentiable_psi(saddle: Saddle, system: System) -> Array:
-    """psi*, with the derivatives that Saddle.psi lacks."""
-    system = _pivots_only(system)
-    scale, _ = _radial(saddle.tilt[0], system.df)
-    mu, z = saddle.tilt[1:], saddle.z
-    shift = matmul(system.coupling, z) + mu
-    psi = scale.log_weight + matmul(mu, mu / 2 - z)
-    psi += _log_masses(shift, jnp.broadcast_to(scale.log_s, z.shape), system)
-    # The paper's form cancels under a huge tilt, so it supplies only the derivatives.
-    return saddle.psi + (psi - lax.stop_gradient(psi))

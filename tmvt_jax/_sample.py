@@ -63,7 +63,7 @@ def sample(
     problem = as_problem(lower, upper, sigma, df, loc, constraints, check=is_concrete(key))
     settings = sampler_settings(problem.lower.size, problem.loc.size, n, max_proposals, chunk_size)
     with progress_bar(progress, n, "draws"):
-        draws = draw_from(key, solve(problem), *settings, as_mesh(mesh), bool(progress))
+        draws = draw_from(key, solve(problem, None), *settings, as_mesh(mesh), bool(progress))
     report(draws.status, acceptance_note(draws))
     return draws
 
@@ -118,7 +118,7 @@ def draw_from(
     def propose(device: Any, operands: tuple) -> tuple[Array, Array, Array]:
         system, proposal, points, envelope, rounds = operands
         u = uniforms(points, rounds * devices + device, batch)[:, 0]
-        log_weight, log_s, z = run_kernel(system, proposal, u[:-1])
+        log_weight, log_s, z = run_kernel(system, proposal, u[:-1], fast=True)
         log_chance = log_weight - envelope
         return log_chance, _accepts(log_chance, u[-1]), jnp.concatenate([log_s[None], z]).T
 

@@ -11,6 +11,7 @@ from ._factor import Factor, factorise
 from ._feasibility import is_empty
 from ._kernel import Proposal
 from ._numerics.approximations import by_precision
+from ._numerics.staging import light_jit
 from ._problem import Problem, Rows, infinity, sanitise, standardise
 from ._saddle import Saddle, find_saddle
 from ._status import Status, first_failure, precision_status
@@ -28,8 +29,8 @@ class Solution(NamedTuple):
     status: Array
 
 
-@jax.jit
-def solve(problem: Problem, order: Array | None = None) -> Solution:
+@light_jit
+def solve(problem: Problem, order: Array | None) -> Solution:
     problem, input_status = sanitise(problem)
     rows = standardise(problem)
     factor = factorise(rows, len(problem.loc), order)

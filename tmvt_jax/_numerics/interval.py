@@ -20,7 +20,7 @@ _WIDEST = 100.0
 class Interval(NamedTuple):
     reflected: Array
     near: Array
-    width: Array
+    width: Array | None  # None for a half line.
 
 
 def frame(a: Array, b: Array, width: Array) -> Interval:
@@ -31,16 +31,20 @@ def frame(a: Array, b: Array, width: Array) -> Interval:
     return Interval(reflected, near, jnp.where(width > _WIDEST, _WIDEST, width))
 
 
+def half_line(reflected: Array, near: Array) -> Interval:
+    return Interval(reflected, jnp.where(near < _LOWEST_END, _LOWEST_END, near), None)
+
+
 def is_narrow(near: Array, width: Array) -> Array:
     """Whether the density varies so little that a series beats a difference of tails."""
     return width * jnp.maximum(near, 1) < by_precision(near, 3e-3, 6e-2)
 
 
-def is_anchored(near: Array, width: Array) -> Array:
-    return (near > 0) | is_narrow(near, width)
+def is_anchored(near: Array, width: Array | None) -> Array:
+    return near > 0 if width is None else (near > 0) | is_narrow(near, width)
 
 
-def anchor(near: Array, width: Array) -> Array:
+def anchor(near: Array, width: Array | None) -> Array:
     return jnp.where(is_anchored(near, width), near, 0)
 
 

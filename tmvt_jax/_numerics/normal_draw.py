@@ -1,4 +1,9 @@
-"""One fused step of the kernel: a truncated normal's quantile and mass, in any tail or width."""
+"""One fused step of the kernel: a truncated normal's quantile and mass, in any tail or width.
+
+Intervals are in the frame of `interval.py`. A width of None is a half line, which costs half.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,19 +11,43 @@ import numpy as np
 from jax import Array
 
 from .approximations import by_precision, hazard_excess, log, tail_quantile
-from .interval import anchor, far_density, is_anchored, is_narrow, log_drop
+from .interval import anchor, is_anchored, is_narrow, log_drop
+from .staging import once
 
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
+
+
+class _Ends(NamedTuple):
+    """Densities and tail masses in units of the density at the interval's point nearest zero."""
+
+    at_near: Array
+    excess: Array
+    hazard: Array
+    at_end: Array
+    end_excess: Array
+    end_hazard: Array
+    mass: Array  # It cancels in a narrow interval.
+
+
+def _ends(near: Array, width: Array | None) -> _Ends:
+    tail = near > 0
+    size, below = jnp.where(tail, near, -near), jnp.where(tail, 0, near)
+    at_near, excess = jnp.exp(-below * below / 2), hazard_excess(size)
+    at_end, end_excess, end = jnp.zeros_like(near), jnp.ones_like(near), jnp.zeros_like(near)
+    if width is not None:
+        end = near + width
+        at_end = jnp.exp(-log_drop(jnp.where(tail, near, 0), jnp.where(tail, width, end)))
+        end_excess = hazard_excess(end)
+    beyond_near = at_near / (size + excess)
+    mass = jnp.where(tail, beyond_near, _ROOT_2PI - beyond_near)
+    if width is not None:
+        mass -= at_end / (end + end_excess)
+    return _Ends(at_near, excess, size + excess, at_end, end_excess, end + end_excess, mass)
 
 
 def _is_far(near: Array) -> Array:
     """Beyond here the hazard is linear to rounding, and quantile - near would cancel."""
     return near > by_precision(near, 41.0, 8.0)
-
-
-def _near_density(near: Array) -> Array:
-    below = jnp.where(near < 0, near, 0)
-    return jnp.exp(-below * below / 2)
 
 
 def _narrow_terms(near: Array, width: Array) -> tuple[Array, Array]:
@@ -27,64 +56,85 @@ def _narrow_terms(near: Array, width: Array) -> tuple[Array, Array]:
     return near * width, width * width / 2
 
 
-@jax.custom_jvp
-def draw(u: Array, complement: Array, near: Array, width: Array) -> tuple[Array, Array]:
-    """The u-quantile's offset from the anchor, and log(mass / pdf(anchor)). complement is 1 - u."""
-    tail, far, narrow = near > 0, _is_far(near), is_narrow(near, width)
-    start = jnp.maximum(near, 0)
-    excess = hazard_excess(jnp.abs(near))
-    hazard = jnp.abs(near) + excess
-    end = jnp.maximum(near + width, 0)
-    beyond_near = _near_density(near) / hazard
-    beyond_end = far_density(near, width) / (end + hazard_excess(end))
-    mass = jnp.where(tail, beyond_near, _ROOT_2PI - beyond_near) - beyond_end
-
-    above = beyond_end + complement * mass
-    below = beyond_near + u * mass
-    negative = ~tail & (below < above)
-    drop = -log(jnp.where(negative, below, above) * jnp.where(far, hazard, 1 / _ROOT_2PI))
-    y = tail_quantile(drop + jnp.where(far, 1, start * start / 2))
-    slope = excess / hazard
-    overshoot = 2 * drop / (hazard * (1 + jnp.sqrt(1 + 2 * slope * drop)))
-    offset = jnp.where(far, overshoot, jnp.where(negative, -y, y - start))
-
+def _mass(ends: _Ends, near: Array, width: Array | None) -> Array:
+    if width is None:
+        return ends.mass
     p, q = _narrow_terms(near, width)
     pp = p * p
-    level = 1 - p / 2 + (pp / 6 - q / 3) + p * (q / 4 - pp / 24) + (q * q - pp * q + pp * pp / 12) / 10
-    x = u * level
-    fraction = x * (1 + x * (p / 2 + x * ((pp + q) / 3 + x * p * (pp / 4 + q * (7 / 12)))))
-    return jnp.where(narrow, width * fraction, offset), log(jnp.where(narrow, width * level, mass))
+    level = 1 - p / 2 + pp / 6 - q / 3 + p * (q / 4 - pp / 24) + (q * (q - pp) + pp * pp / 12) / 10
+    return once(jnp.where(is_narrow(near, width), width * level, ends.mass))
 
 
-@draw.defjvp
-def _draw_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    u, complement, near, width = primals
-    du, _, d_near, d_width = tangents
-    offset, log_mass = draw(*primals)
-    tail, far, narrow = near > 0, _is_far(near), is_narrow(near, width)
-    anchored = is_anchored(near, width)
-    at_near, at_end = jnp.where(anchored, 1, _near_density(near)), far_density(near, width)
-    per_mass = jnp.exp(-log_mass)
+def scaled_log_mass(near: Array, width: Array | None) -> Array:
+    """log(mass / pdf(anchor))."""
+    return log(_mass(_ends(near, width), near, width))
 
+
+@jax.custom_jvp
+def draw(u: Array, complement: Array, near: Array, width: Array | None) -> tuple[Array, Array]:
+    """The u-quantile's offset from the anchor, and the scaled log mass. complement is 1 - u."""
+    ends, tail, far = _ends(near, width), near > 0, _is_far(near)
+    hazard, start = ends.hazard, jnp.where(tail, near, 0)
+    below, above = ends.at_near / hazard + u * ends.mass, complement * ends.mass
+    if width is not None:
+        above += ends.at_end / ends.end_hazard
+    negative = ~tail & (below < above)
+    share = jnp.where(negative, below, above) * jnp.where(far, hazard, 1 / _ROOT_2PI)
+    drop = once(-log(once(share)))
+    y = tail_quantile(drop + jnp.where(far, 1, start * start / 2))
+    overshoot = 2 * drop / (hazard * (1 + jnp.sqrt(1 + 2 * ends.excess / hazard * drop)))
+    offset = jnp.where(far, overshoot, jnp.where(negative, -y, y - start))
+
+    mass = _mass(ends, near, width)
+    if width is not None:
+        p, q = _narrow_terms(near, width)
+        x = u * mass / width
+        cubic = (p * p + q) / 3 + x * p * (p * p / 4 + q * (7 / 12))
+        offset = jnp.where(is_narrow(near, width), u * mass * (1 + x * (p / 2 + x * cubic)), offset)
+    return once(offset), log(mass)
+
+
+class Slopes(NamedTuple):
+    """The derivatives of what `draw` returns."""
+
+    offset_by_u: Array
+    offset_by_near: Array
+    offset_by_width: Array
+    mass_by_near: Array
+    mass_by_width: Array
+
+
+def slopes(u: Array, complement: Array, near: Array, width: Array | None, offset: Array) -> Slopes:
+    ends, tail = _ends(near, width), near > 0
+    mass = _mass(ends, near, width)
+    span = 0.0 if width is None else width
     # The mean's offset from the anchor, from the first moments of the two tails.
-    start = jnp.where(tail, near, 0)
-    end = start + width
-    excess, end_excess = hazard_excess(start), hazard_excess(end)
-    hazard, end_hazard = start + excess, end + end_excess
-    tail_moment = excess / hazard - at_end * (end_excess + width) / end_hazard
-    p, q = _narrow_terms(near, width)
-    mean = jnp.where(
-        narrow,
-        width * (0.5 - (p + q) / 12 + p * (p * p / 720 + q / 120)),
-        jnp.where(tail, tail_moment, at_near - at_end) * per_mass,
-    )
+    moment = ends.excess / ends.hazard - ends.at_end * (ends.end_excess + span) / ends.end_hazard
+    mean = jnp.where(tail, moment, ends.at_near - ends.at_end) / mass
+    at_near, at_end = ends.at_near, ends.at_end
+    if width is not None:
+        p, q = _narrow_terms(near, width)
+        narrow = is_narrow(near, width)
+        mean = jnp.where(narrow, width * (0.5 - (p + q) / 12 + p * (p * p / 720 + q / 120)), mean)
+        at_end /= jnp.where(narrow, at_near, 1)
+        at_near = jnp.where(narrow, 1, at_near)
 
     # How far the quantile follows each end.
     per_density = jnp.exp(log_drop(anchor(near, width), offset))
     pull_near, pull_end = complement * at_near * per_density, u * at_end * per_density
-    far_lag = excess * (pull_end * (width - offset) / end_hazard * hazard - pull_near * offset)
-    lag = jnp.where(far, far_lag, pull_near + pull_end - anchored.astype(near.dtype))
-    d_offset = lag * d_near + pull_end * d_width + per_density / per_mass * du
-    return (offset, log_mass), (d_offset, at_end * per_mass * d_width - mean * d_near)
+    far_pull = pull_end * (span - offset) * ends.hazard / ends.end_hazard - pull_near * offset
+    pull = pull_near + pull_end - is_anchored(near, width).astype(near.dtype)
+    lag = jnp.where(_is_far(near), ends.excess * far_pull, pull)
+    return Slopes(per_density * mass, once(lag), pull_end, -once(mean), at_end / mass)
+
+
+@draw.defjvp
+def _draw_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    du, _, d_near, d_width = tangents
+    offset, log_mass = draw(*primals)
+    by = slopes(*primals, offset)
+    d_offset, d_mass = by.offset_by_near * d_near + by.offset_by_u * du, by.mass_by_near * d_near
+    if d_width is not None:
+        d_offset += by.offset_by_width * d_width
+        d_mass += by.mass_by_width * d_width
+    return (offset, log_mass), (d_offset, d_mass)
