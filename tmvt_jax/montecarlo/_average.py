@@ -1,0 +1,208 @@
+"""An average over many chunks in constant memory, and the judgement of whether to believe it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._chunks import Layout, in_range, lay_out, points_per_chunk
+from .._inputs import as_count, as_float, is_concrete, refuse
+from .._status import Status, describe, first_failure, has_value, precision_status
+from .._weights import FEW_POINTS, Tally, empty_like, merge
+from ._moments import (
+    Moments,
+    centre_of,
+    effective_size,
+    largest_deviation,
+    mean_and_error,
+    merge_moments,
+    moments_of,
+    tally_weights,
+    weigh,
+)
+from ._pareto import FEWEST_TERMS, INFINITE_VARIANCE, largest, tail_length, tail_shape
+
+DEFAULT_N = 10_000
+
+# Takes a chunk's number to its log weights (streams, size) and values (streams, size, ...).
+Terms = Callable[[Array], tuple[Array, Array]]
+
+
+class Average(NamedTuple):
+    """An estimate, with a standard error and a Pareto tail shape for each of its entries.
+
+    `pareto_k` above 0.5 suggests infinite variance. `effective_size` is that of the weights.
+    """
+
+    value: Array
+    std_error: Array
+    effective_size: Array
+    pareto_k: Array
+    n: Array
+    status: Array
+
+    __repr__ = describe
+
+    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
+        """The ends of the normal confidence interval at this level."""
+        level = as_float("level", level)
+        if level.ndim:
+            raise ValueError(f"level must be a scalar, not of shape {level.shape}")
+        if is_concrete(level):
+            refuse("level", not 0 < np.asarray(level) < 1, "must lie between 0 and 1")
+        z = jnp.where(level > 0, -jax.scipy.special.ndtri((1 - level) / 2), jnp.nan)
+        return self.value - z * self.std_error, self.value + z * self.std_error
+
+
+class _State(NamedTuple):
+    weights: Tally
+    moments: Moments
+    centre: Array
+    nonzero: Array  # Whether an output was ever nonzero at a point with weight.
+    weight_tail: Array
+    term_tails: Array
+
+
+def layout_for(n: Any, qmc: bool, chunk_size: Any, dimension: int) -> Layout:
+    n = as_count("n", n, minimum=FEWEST_TERMS)
+    size = points_per_chunk(chunk_size, dimension)
+    if chunk_size is None:
+        size = max(size, 4 * tail_length(n))  # Every chunk is ranked against the tail so far.
+    return lay_out(n, qmc, size)
+
+
+def at_each_point(name: str, f: Any, x: Any) -> Array:
+    if not callable(f):
+        raise ValueError(f"{name} must be a function of one point, not {type(f).__name__}")
+    return jax.vmap(lambda point: as_float(f"the result of {name}", f(point)))(x)
+
+
+def weight_checks(weights: Tally) -> list[tuple[Any, Any]]:
+    """The ways in which weights can leave nothing to report."""
+    rounding = jnp.finfo(weights.linear.dtype).eps * jnp.abs(weights.log_peak)
+    return [
+        (~jnp.isfinite(weights.linear), Status.NOT_FINITE),
+        (weights.log_peak == -jnp.inf, Status.REGION_MISSED),
+        (rounding > 0.05, precision_status(weights.linear)),
+    ]
+
+
+def few_points(n: int) -> int:
+    return min(FEW_POINTS, n // 20)
+
+
+def underflows(size: Array) -> Array:
+    """Whether numbers of this size lose digits, or their errors do, by being flushed to zero."""
+    return size < jnp.finfo(size.dtype).tiny / jnp.finfo(size.dtype).eps
+
+
+def nan_on_failure(x: Array, status: Array) -> Array:
+    """A product, so that derivatives are NaN too."""
+    return x * jnp.where(has_value(status), 1, jnp.nan)
+
+
+def with_status(result: Average, status: Array) -> Average:
+    value, error, size, shape = (nan_on_failure(x, status) for x in result[:4])
+    return Average(value, error, size, shape, result.n, status)
+
+
+def average(terms: Terms, layout: Layout, normalize: bool) -> Average:
+    """The mean of w f, over the mean of w if `normalize`."""
+    terms = jax.jit(terms)  # So that finding its shapes and running it trace it once.
+    shape = jax.eval_shape(terms, jnp.int32(0))[1].shape[2:]
+    outputs, n = math.prod(shape), layout.streams * layout.length
+    if not outputs:
+        raise ValueError(f"the values to average must not be empty, but each has shape {shape}")
+    length = tail_length(n)
+
+    def extend(tail: Array, old: Tally, log_terms: Array, new: Tally) -> Array:
+        kept = tail + old.log_peak[..., None]
+        return largest(jnp.concatenate([kept, log_terms], -1), new.log_peak, length)
+
+    def absorb(state: _State, chunk: Array) -> tuple[_State, None]:
+        log_weight, values = terms(chunk)
+        values = jnp.moveaxis(values.reshape(*log_weight.shape, outputs), 2, 0)
+        used = in_range(chunk, layout.size, layout.length)[None]
+        count = used.sum(dtype=jnp.int32) * layout.streams
+        log_weight = jnp.where(used, log_weight, -jnp.inf)
+        nonzero = state.nonzero | ((values != 0) & (log_weight > -jnp.inf)[None]).any((1, 2))
+        log_share, values = weigh(log_weight, values, normalize)
+        log_share = jnp.where(used, log_share, -jnp.inf)
+
+        begun = state.moments.means.log_peak > -jnp.inf
+        centre = jnp.where(begun, state.centre, centre_of(log_share, values))
+        moments, log_terms = moments_of(log_share, values - centre[:, None, None], count)
+        moments = merge_moments(state.moments, moments)
+        term_tails = extend(state.term_tails, state.moments.squares, log_terms, moments.squares)
+
+        log_weight = lax.stop_gradient(log_weight).ravel()
+        weights = merge(state.weights, tally_weights(log_weight, count))
+        weight_tail = state.weight_tail
+        if normalize:
+            weight_tail = extend(weight_tail, state.weights, log_weight, weights)
+        return _State(weights, moments, centre, nonzero, weight_tail, term_tails), None
+
+    point, one = jnp.zeros((outputs, layout.streams, 1)), jnp.int32(1)
+    start = _State(
+        empty_like(jax.eval_shape(tally_weights, point, one)),
+        Moments(*map(empty_like, jax.eval_shape(moments_of, point[0], point, one)[0])),
+        jnp.zeros(outputs),
+        jnp.zeros(outputs, bool),
+        jnp.full(length, -jnp.inf, float),
+        jnp.full((outputs, length), -jnp.inf, float),
+    )
+    # The core's `accumulate` carries a single tally, and no tail.
+    state, _ = lax.scan(jax.checkpoint(absorb), start, jnp.arange(layout.chunks, dtype=jnp.int32))
+    result = _judge(state, n, normalize)
+    return result._replace(
+        value=result.value.reshape(shape),
+        std_error=result.std_error.reshape(shape),
+        pareto_k=result.pareto_k.reshape(shape),
+    )
+
+
+def _judge(state: _State, n: int, normalize: bool) -> Average:
+    value, error = mean_and_error(state.moments, state.centre)
+    state = lax.stop_gradient(state)
+    deviation, size = largest_deviation(state.moments), effective_size(state.weights)
+    eps = jnp.finfo(value.dtype).eps
+
+    # A perfect proposal leaves only rounding noise, whose tail says nothing.
+    varies = deviation > 1024 * eps * jnp.abs(state.centre)
+    shape = jnp.where(varies, jax.vmap(tail_shape)(state.term_tails), 0)
+    top_squares = jnp.exp(2 * state.term_tails[:, : few_points(n)]).sum(1)
+    unreliable = ~state.nonzero | varies & (top_squares > 0.9 * n * state.moments.squares.quadratic)
+    if normalize:
+        shape = jnp.maximum(shape, tail_shape(state.weight_tail))
+        unreliable |= size < few_points(n)
+    else:
+        # The rounding of a log weight is a relative error that every term may share.
+        error = jnp.maximum(error, eps * jnp.abs(state.weights.log_peak * lax.stop_gradient(value)))
+    status = first_failure(
+        *weight_checks(state.weights),
+        (~(jnp.isfinite(value) & jnp.isfinite(error)).all(), Status.NOT_FINITE),
+        ((state.nonzero & underflows(jnp.abs(value) + error)).any(), precision_status(value)),
+        ((unreliable | (shape > INFINITE_VARIANCE)).any(), Status.UNRELIABLE),
+    )
+    return with_status(Average(value, error, size, shape, jnp.int32(n), status), status)
+
+
+def advice(result: Any) -> str:
+    """What a concrete status means for these calls, to follow the core's message."""
+    if not is_concrete(result.status):
+        return ""
+    status = Status(int(result.status))
+    if status == Status.UNRELIABLE and is_concrete(result.pareto_k):
+        return (
+            f"The Pareto tail shape is {np.max(np.asarray(result.pareto_k)):.2f}. Above 0.5 the "
+            "variance looks infinite; otherwise few points, or none, contribute."
+        )
+    if status == Status.REGION_MISSED:
+        return "Every weight is zero: the proposal misses the target's support."
+    if status in (Status.NEEDS_X64, Status.ILL_CONDITIONED):
+        return "Here, rescale or shift the function, the log density or the box."
+    return ""

@@ -1,0 +1,97 @@
+"""Integration over a box by uniform points."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._chunks import Layout
+from .._inputs import as_float, as_key, is_concrete, refuse
+from .._points import make_points, uniforms
+from .._status import Status, first_failure, has_value, precision_status, report
+from ._average import DEFAULT_N, Average, advice, at_each_point, average, layout_for, with_status
+
+_SOBOL_DIMENSIONS = 21_201
+
+
+def integrate(
+    key: Array,
+    f: Callable[[Array], Any],
+    lower: Any,
+    upper: Any,
+    *,
+    n: int = DEFAULT_N,
+    qmc: bool = True,
+    chunk_size: int | None = None,
+) -> Average:
+    """The integral of f over the box from lower to upper.
+
+    Args:
+        key: A PRNG key.
+        f: Takes one point to a scalar or an array. The point is a scalar if both bounds are.
+        lower, upper: Finite bounds, scalars or of shape (d,).
+        n: How many points to use; with `qmc`, about how many.
+        qmc: Scrambled Sobol points if true, else plain ones.
+        chunk_size: Points held in memory at once.
+
+    Raises:
+        ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap both give a
+            non-OK `status` and NaN instead.
+    """
+    key = as_key(key)
+    lower, upper = as_float("lower", lower), as_float("upper", upper)
+    shapes = {lower.shape, upper.shape} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
+        raise ValueError(
+            "lower and upper must be scalars or non-empty vectors of one length, "
+            f"not of shapes {lower.shape} and {upper.shape}"
+        )
+    for name, bound in (("lower", lower), ("upper", upper)):
+        if is_concrete(bound):
+            cause = "must be finite; use importance for an unbounded region"
+            refuse(name, ~np.isfinite(np.asarray(bound)), cause)
+    if is_concrete(lower, upper):
+        refuse("lower", np.asarray(lower) > np.asarray(upper), "is above upper")
+    dimension = max(lower.size, upper.size)
+    if qmc and dimension > _SOBOL_DIMENSIONS:
+        raise ValueError(f"qmc allows {_SOBOL_DIMENSIONS:,} dimensions, not {dimension:,}")
+    layout = layout_for(n, bool(qmc), chunk_size, dimension)
+    # A new jit for each call: a cached one would miss changes in the variables that f reads.
+    result = jax.jit(partial(_integrate, f, layout, bool(qmc)))(key, lower, upper)
+    report(result.status, advice(result))
+    return result
+
+
+def _integrate(
+    f: Callable[[Array], Any], layout: Layout, qmc: bool, key: Array, lower: Array, upper: Array
+) -> Average:
+    lower, upper = jnp.broadcast_arrays(lower, upper)
+    width = upper - lower
+    points = make_points(key, width.size, layout.streams, layout.length, qmc)
+
+    def terms(chunk: Array) -> tuple[Array, Array]:
+        u = uniforms(points, chunk, layout.size).reshape(width.size, -1).T
+        values = at_each_point("f", f, lower[None] + u.reshape(-1, *width.shape) * width[None])
+        shape = layout.streams, layout.size
+        return jnp.zeros(shape), values.reshape(*shape, *values.shape[1:])
+
+    mean = average(terms, layout, normalize=False)
+    volume, flat, info = width.prod(), (width == 0).any(), jnp.finfo(width.dtype)
+    value = jnp.where(flat & ~has_value(mean.status), 0, mean.value * volume)
+    # Each side's width is rounded, and so is each step of their product.
+    error = jnp.maximum(mean.std_error, width.size * info.eps * jnp.abs(mean.value))
+    error = lax.stop_gradient(jnp.where(flat, 0, error * volume))
+    lost = ~jnp.isfinite(value + error) | (mean.std_error > 0) & (error < info.tiny)
+    coarse = info.eps * jnp.maximum(jnp.abs(lower), jnp.abs(upper)) > 1e-3 * width
+    status = first_failure(
+        (~(jnp.isfinite(lower) & jnp.isfinite(upper) & (width >= 0)).all(), Status.INVALID_BOUNDS),
+        (flat, Status.OK),
+        (~has_value(mean.status), mean.status),
+        (lost.any() | coarse.any(), precision_status(value)),
+        (True, mean.status),
+    )
+    return with_status(mean._replace(value=value, std_error=error), status)

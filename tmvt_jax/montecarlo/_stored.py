@@ -1,0 +1,168 @@
+"""What can be done with a weighted sample held in memory: diagnose, follow and resample it."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._chunks import Layout
+from .._inputs import as_count, as_float, as_key, is_concrete, refuse
+from .._points import make_points, uniforms
+from .._status import Status, describe, first_failure, report
+from .._weights import Tally, empty_like, merge, relative_weights
+from ._average import Average, advice, average, few_points, nan_on_failure, weight_checks
+from ._moments import (
+    Moments,
+    effective_size,
+    mean_and_error,
+    merge_moments,
+    moments_of,
+    tally_weights,
+    weigh,
+)
+from ._pareto import FEWEST_TERMS, INFINITE_VARIANCE, largest, tail_length, tail_shape
+
+
+class Diagnosis(NamedTuple):
+    """The health of some weights. `pareto_k` above 0.5 suggests infinite variance."""
+
+    effective_size: Array
+    pareto_k: Array
+    status: Array
+
+    __repr__ = describe
+
+
+class Resampled(NamedTuple):
+    """Equally weighted draws, with the diagnosis of the weights that chose them."""
+
+    x: Array
+    effective_size: Array
+    pareto_k: Array
+    status: Array
+
+    __repr__ = describe
+
+
+def diagnose(log_weights: Any) -> Diagnosis:
+    """The effective sample size and Pareto tail shape of at least 25 weights.
+
+    Poor weights give the status UNRELIABLE without a warning, since that is the question asked.
+    """
+    result = _diagnose(_as_log_weights(log_weights))
+    if is_concrete(result.status) and int(result.status) != Status.UNRELIABLE:
+        report(result.status, advice(result))
+    return result
+
+
+def running(values: Any, log_weights: Any = None, *, normalize: bool = False) -> Average:
+    """The estimate after each of n independent points, for a convergence plot.
+
+    `value`, `std_error`, `effective_size` and `n` gain a leading axis of length n; `pareto_k` and
+    `status` are those of the whole sample. The first error is NaN, as is whatever divides by the
+    weights while all of them are still zero.
+
+    Args:
+        values: The function at each point, of shape (n, ...), with n at least 25.
+        log_weights: Of shape (n,); by default every weight is one.
+        normalize: Divide by the sum of the weights, not by their number.
+    """
+    values = as_float("values", values)
+    if values.ndim == 0 or len(values) < FEWEST_TERMS:
+        raise ValueError(f"values must have at least {FEWEST_TERMS} rows, not shape {values.shape}")
+    log_weights = _as_log_weights(np.zeros(len(values)) if log_weights is None else log_weights)
+    _check_rows("values", values, log_weights)
+    result = _running(values, log_weights, bool(normalize))
+    report(result.status, advice(result))
+    return result
+
+
+def resample(key: Array, x: Any, log_weights: Any, *, n: int) -> Resampled:
+    """n rows of x, drawn independently with replacement in proportion to their weights.
+
+    They follow the target only approximately; keep n well below the effective sample size.
+    """
+    x, log_weights = as_float("x", x), _as_log_weights(log_weights)
+    _check_rows("x", x, log_weights)
+    n = as_count("n", n, maximum=2**30 // max(x.size // len(x), 8))
+    result = _resample(as_key(key), x, log_weights, n)
+    report(result.status, advice(result))
+    return result
+
+
+def _as_log_weights(log_weights: Any) -> Array:
+    log_weights = as_float("log_weights", log_weights)
+    if log_weights.ndim != 1 or len(log_weights) < FEWEST_TERMS:
+        raise ValueError(
+            f"log_weights must be a vector of at least {FEWEST_TERMS} entries, "
+            f"not of shape {log_weights.shape}"
+        )
+    if is_concrete(log_weights):
+        refuse("log_weights", ~(np.asarray(log_weights) < np.inf), "is NaN or +inf")
+        refuse("log_weights", np.asarray(log_weights).max() == -np.inf, "are all -inf")
+    return log_weights
+
+
+def _check_rows(name: str, rows: Array, log_weights: Array) -> None:
+    if rows.shape[:1] != log_weights.shape:
+        raise ValueError(
+            f"{name} must have a row for each of {len(log_weights)} log_weights, "
+            f"not shape {rows.shape}"
+        )
+    if is_concrete(rows, log_weights):
+        bad = ~np.isfinite(np.asarray(rows)).reshape(len(rows), -1).all(1)
+        refuse(name, bad & (np.asarray(log_weights) > -np.inf), "has weight but is not finite")
+
+
+@jax.jit
+def _diagnose(log_weights: Array) -> Diagnosis:
+    n = len(log_weights)
+    weights = tally_weights(log_weights, jnp.int32(n))
+    size = effective_size(weights)
+    shape = tail_shape(largest(lax.stop_gradient(log_weights), weights.log_peak, tail_length(n)))
+    poor = (size < few_points(n)) | (shape > INFINITE_VARIANCE)
+    status = first_failure(*weight_checks(weights), (poor, Status.UNRELIABLE))
+    return Diagnosis(nan_on_failure(size, status), nan_on_failure(shape, status), status)
+
+
+@partial(jax.jit, static_argnums=2)
+def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
+    n = len(values)
+    whole = average(lambda _: (log_weights[None], values[None]), Layout(1, n, n), normalize)
+    centre = lax.stop_gradient(whole.value).ravel()
+
+    def tally(log_weight: Array, value: Array) -> tuple[Tally, Moments]:
+        log_share, value = weigh(log_weight.reshape(1, 1), value.reshape(-1, 1, 1), normalize)
+        moments, _ = moments_of(log_share, value - centre[:, None, None], jnp.int32(1))
+        return tally_weights(log_weight, jnp.int32(1)), moments
+
+    # Cumulative sums would lose early weights that are tiny beside a later one.
+    def add(so_far: tuple[Tally, Moments], point: tuple[Tally, Moments]) -> tuple[Any, Any]:
+        total = merge(so_far[0], point[0]), merge_moments(so_far[1], point[1])
+        return total, total
+
+    weights, moments = jax.eval_shape(tally, log_weights[0], values[0])
+    start = empty_like(weights), Moments(*map(empty_like, moments))
+    _, (weights, moments) = lax.scan(add, start, jax.vmap(tally)(log_weights, values))
+    value, error = jax.vmap(mean_and_error, (0, None))(moments, centre)
+    value, error, size = (
+        nan_on_failure(x, whole.status)
+        for x in (value.reshape(values.shape), error.reshape(values.shape), effective_size(weights))
+    )
+    return Average(value, error, size, whole.pareto_k, weights.count, whole.status)
+
+
+@partial(jax.jit, static_argnums=3)
+def _resample(key: Array, x: Array, log_weights: Array, n: int) -> Resampled:
+    size, shape, status = _diagnose(log_weights)
+    _, weights = relative_weights(lax.stop_gradient(log_weights))
+    # A parallel sum need not be monotone, nor level across a zero weight, which is never chosen.
+    mass = lax.cummax(jnp.where(weights > 0, weights.cumsum(), 0))
+    u = uniforms(make_points(key, 1, 1, n, qmc=False), 0, n).ravel()
+    chosen = x[jnp.searchsorted(mass, u * mass[-1])]
+    bad = ~jnp.isfinite(x).reshape(len(x), -1).all(1) & (log_weights > -jnp.inf)
+    status = first_failure((bad.any(), Status.NOT_FINITE), (True, status))
+    return Resampled(nan_on_failure(chosen, status), size, shape, status)
