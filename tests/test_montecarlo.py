@@ -10,8 +10,21 @@ from scipy.integrate import quad
 
 from tmvt_jax import Status
 from tmvt_jax import montecarlo as mc
+from tmvt_jax._numerics.staging import light_jit
 
 KEY = jax.random.key(0)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+slow_in_float32 = pytest.mark.parametrize("precision", ["float64", slow("float32")], indirect=True)
+
+
+def quickly(call, *args, **keywords):
+    """The call under a jit that compiles in half the time."""
+    return light_jit(lambda: call(*args, **keywords))()
 
 
 def normal(loc, scale):
@@ -38,12 +51,16 @@ def assert_close(result, exact):
     assert np.all(np.abs(np.asarray(result.value) - exact) < 4 * np.asarray(result.std_error))
 
 
-@pytest.mark.parametrize("qmc", [False, True])
+@pytest.mark.parametrize(
+    ("qmc", "precision"),
+    [slow(False, "float64"), (True, "float32"), slow(False, "float32"), slow(True, "float64")],
+    indirect=["precision"],
+)
 def test_polynomial_and_normal_cdf(qmc, precision):
     def f(x):
         return jnp.stack([3 * x**2 * (x < 2), jstats.norm.pdf(x) + 0.2])
 
-    result = mc.integrate(KEY, f, 0, 2.5, n=50_000, qmc=qmc)
+    result = quickly(mc.integrate, KEY, f, 0, 2.5, n=50_000, qmc=qmc)
     assert_close(result, [8, stats.norm.cdf(2.5)])
     assert result.value.dtype == result.std_error.dtype == precision
     plain_error = np.sqrt((2.5 * 9 * 32 / 5 - 64) / 50_000)
@@ -54,6 +71,7 @@ def test_polynomial_and_normal_cdf(qmc, precision):
         assert float(result.std_error[0]) == pytest.approx(plain_error, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("qmc", [False, True])
 def test_intervals_cover(qmc):
     def run(key):
@@ -63,6 +81,7 @@ def test_intervals_cover(qmc):
     assert abs(np.mean((low < 8) & (high > 8)) - 0.9) < 4 * np.sqrt(0.09 / 1000)
 
 
+@pytest.mark.slow
 def test_normal_tail_needs_importance_sampling():
     def run(loc):
         return mc.importance(KEY, lambda x: x > 4, jstats.norm.logpdf, normal(loc, 1.0))
@@ -72,14 +91,15 @@ def test_normal_tail_needs_importance_sampling():
     assert_close(run(4.0), stats.norm.sf(4))
 
 
+@slow_in_float32
 def test_normal_tail_from_an_exponential(precision):
-    result = mc.importance(KEY, lambda x: 1, jstats.norm.logpdf, exponential(4.0))
+    result = quickly(mc.importance, KEY, lambda x: 1, jstats.norm.logpdf, exponential(4.0))
     assert_close(result, stats.norm.sf(4))
     assert result.std_error < 0.02 * result.value
 
 
 def test_laplace_second_moment_flags_the_narrow_proposal():
-    @jax.jit
+    @light_jit
     def run(scale):
         def one(key):
             return mc.importance(key, jnp.square, jstats.laplace.logpdf, normal(0.0, scale))
@@ -92,25 +112,37 @@ def test_laplace_second_moment_flags_the_narrow_proposal():
     assert np.all(np.abs(wide.value - 2) < 4 * wide.std_error)
 
 
-def test_t_tail_flags_the_exponential_and_passes_a_pareto():
-    def run(proposal):
-        return mc.importance(KEY, lambda x: 1, lambda x: jstats.t.logpdf(x, 5), proposal, n=50_000)
+def t_tail(proposal):
+    return mc.importance(KEY, lambda x: 1, lambda x: jstats.t.logpdf(x, 5), proposal, n=50_000)
 
+
+def test_t_tail_flags_the_exponential():
     with pytest.warns(RuntimeWarning, match="variance looks infinite"):
-        light = run(exponential(10.0))
+        light = t_tail(exponential(10.0))
     assert light.pareto_k > 0.5
     assert float(light.value) == pytest.approx(stats.t.sf(10, 5), rel=0.2)
+
+
+@pytest.mark.slow
+def test_t_tail_passes_a_pareto():
     pareto = mc.Proposal(
         lambda key: 10 * jax.random.pareto(key, 4.0), lambda x: jstats.pareto.logpdf(x, 4, scale=10)
     )
-    assert_close(run(pareto), stats.t.sf(10, 5))
+    assert_close(t_tail(pareto), stats.t.sf(10, 5))
 
 
+@slow_in_float32
 def test_normal_cauchy(precision):
     n, mass = 100_000, posterior_integral(lambda t: 1)
     mean = posterior_integral(lambda t: t) / mass
-    result = mc.importance(
-        KEY, lambda t: t, lambda t: cauchy_posterior(t) - 900, normal(2.5, 1.0), n=n, normalize=True
+    result = quickly(
+        mc.importance,
+        KEY,
+        lambda t: t,
+        lambda t: cauchy_posterior(t) - 900,
+        normal(2.5, 1.0),
+        n=n,
+        normalize=True,
     )
     assert_close(result, mean)
     error = np.sqrt(posterior_integral(lambda t: (t - mean) ** 2 / (1 + t * t)) / n) / mass
@@ -119,7 +151,7 @@ def test_normal_cauchy(precision):
     assert float(result.effective_size) / n == pytest.approx(share, abs=0.005)
 
 
-@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize("normalize", [slow(False), True])
 def test_chunks_and_running_estimates_match_the_direct_formulas(normalize):
     def target(t):
         return jnp.where(t > 2, cauchy_posterior(t), -jnp.inf)
@@ -130,7 +162,9 @@ def test_chunks_and_running_estimates_match_the_direct_formulas(normalize):
     draws = mc.weighted_sample(KEY, target, normal(2.5, 1.0), n=1000)
     w, values = np.exp(np.asarray(draws.log_weights)), np.asarray(f(draws.x))
     path = jax.device_get(mc.running(values, draws.log_weights, normalize=normalize))
-    whole = mc.importance(KEY, f, target, normal(2.5, 1), n=1000, normalize=normalize, chunk_size=3)
+    whole = quickly(
+        mc.importance, KEY, f, target, normal(2.5, 1), n=1000, normalize=normalize, chunk_size=3
+    )
     for n in (10, 333, 1000):
         v, u = np.nan_to_num(values[:n]), w[:n]
         mean = u @ v / (u.sum() if normalize else n)
@@ -140,6 +174,7 @@ def test_chunks_and_running_estimates_match_the_direct_formulas(normalize):
     np.testing.assert_allclose(whole[:3], expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_errors_survive_extreme_scales_in_float32(float32):
     def f(x):
         return jnp.stack([1e-25 * x[0], 1e25 * x[1], 1e4 + x[0]])
@@ -150,12 +185,13 @@ def test_errors_survive_extreme_scales_in_float32(float32):
     np.testing.assert_allclose(result.std_error, expected, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_failures_under_jit_give_nan(float32):
-    @jax.jit
+    @light_jit
     def box(lower, upper, power):
         return mc.integrate(KEY, lambda x: x**power, lower, upper, qmc=False)
 
-    @jax.jit
+    @light_jit
     def tail(shift):
         return mc.importance(KEY, lambda x: 1, lambda x: shift - x, exponential(0.0))
 
@@ -177,6 +213,7 @@ def test_failures_under_jit_give_nan(float32):
     assert_close(tail(-30.0), np.exp(-30))  # A perfect proposal leaves only rounding.
 
 
+@pytest.mark.slow
 def test_gradient_in_a_bound_and_a_parameter():
     def integral(upper, a):
         return mc.integrate(KEY, lambda x: jnp.sin(a * x), 0, upper).value
@@ -187,6 +224,7 @@ def test_gradient_in_a_bound_and_a_parameter():
 
 
 @pytest.mark.parametrize("k", [-0.3, 0.2, 0.8])
+@slow_in_float32
 def test_pareto_shape_is_recovered(k, precision):
     sample = stats.genpareto.rvs(k, size=200_000, random_state=np.random.default_rng(0))
     result = mc.diagnose(np.log(sample) + 500)
@@ -204,6 +242,7 @@ def test_degenerate_weights():
         assert size == pytest.approx(1) and shape > 1 and status == Status.UNRELIABLE
 
 
+@slow_in_float32
 def test_resampling_follows_the_weights(precision):
     weights = np.arange(60.0) % 3
     log_weights = np.where(weights > 0, np.log(weights.clip(1)), -np.inf)
@@ -235,6 +274,15 @@ def test_resampling_follows_the_weights(precision):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_transforms_reach_variables_that_f_reads():
+    def integral(a):
+        return mc.integrate(KEY, lambda x: jnp.exp(a * x), 0, 1).value
+
+    np.testing.assert_allclose(jax.vmap(integral)(jnp.arange(2.0)), [1, np.e - 1], 1e-3)
+    np.testing.assert_allclose(jax.grad(integral)(1.0), 1, 1e-3)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 from ._inputs import refuse
 from ._status import Status
 from .montecarlo import Average, diagnose
+from .montecarlo._pareto import tail_length
 
 try:
     from matplotlib import pyplot as plt
@@ -136,7 +137,7 @@ def weights(log_weights: Any) -> Figure:
     spread.hist(np.maximum(decades, low), bins=50, range=(low - 0.01, high + 0.01), log=True)
     spread.set(xlabel="log10(weight / mean weight)", ylabel="points")
 
-    top = at[: max(np.count_nonzero((fraction <= 0.2) & (decades[at] >= low)), 1)]
+    top = at[: max(np.count_nonzero((at < tail_length(n)) & (decades[at] >= low)), 1)]
     tail.plot((top + 1) / n, decades[top], ".", markersize=3, label="weights")
     ends = np.array([1, top[-1] + 1]) / n
     boundary = decades[top[-1]] - 0.5 * np.log10(ends / ends[1])

@@ -45,7 +45,8 @@ class Average(NamedTuple):
     n: Array
     status: Array
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
         """The ends of the normal confidence interval at this level."""

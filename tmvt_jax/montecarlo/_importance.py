@@ -36,7 +36,8 @@ class WeightedDraws(NamedTuple):
     log_weights: Array
     status: Array
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 def importance(

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._chunks import Layout
 from .._inputs import as_count, as_float, as_key, is_concrete, refuse
+from .._numerics.staging import light_jit
 from .._points import make_points, uniforms
 from .._status import Status, describe, first_failure, report
 from .._weights import Tally, empty_like, merge, relative_weights
@@ -33,7 +34,8 @@ class Diagnosis(NamedTuple):
     pareto_k: Array
     status: Array
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 class Resampled(NamedTuple):
@@ -44,7 +46,8 @@ class Resampled(NamedTuple):
     pareto_k: Array
     status: Array
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 def diagnose(log_weights: Any) -> Diagnosis:
@@ -117,7 +120,7 @@ def _check_rows(name: str, rows: Array, log_weights: Array) -> None:
         refuse(name, bad & (np.asarray(log_weights) > -np.inf), "has weight but is not finite")
 
 
-@jax.jit
+@light_jit
 def _diagnose(log_weights: Array) -> Diagnosis:
     n = len(log_weights)
     weights = tally_weights(log_weights, jnp.int32(n))
@@ -128,7 +131,7 @@ def _diagnose(log_weights: Array) -> Diagnosis:
     return Diagnosis(nan_on_failure(size, status), nan_on_failure(shape, status), status)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(light_jit, static_argnums=2)
 def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
     n = len(values)
     whole = average(lambda _: (log_weights[None], values[None]), Layout(1, n, n), normalize)
@@ -155,7 +158,7 @@ def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
     return Average(value, error, size, whole.pareto_k, weights.count, whole.status)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(light_jit, static_argnums=3)
 def _resample(key: Array, x: Array, log_weights: Array, n: int) -> Resampled:
     size, shape, status = _diagnose(log_weights)
     _, weights = relative_weights(lax.stop_gradient(log_weights))
