@@ -1,10 +1,27 @@
 """Tests run in float64 with strict rank promotion; the `float32` fixture turns x64 off."""
 
+import atexit
+import os
+import shutil
+import tempfile
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Nearly all the suite's time is compilation, so it asks XLA for quick code and its workers share
+# a cache. TMVT_DEFAULT_XLA=1 keeps the code that users get, as tests in subprocesses always do.
+if not os.environ.get("TMVT_DEFAULT_XLA"):
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+if "TMVT_TEST_CACHE" not in os.environ:
+    os.environ["TMVT_TEST_CACHE"] = tempfile.mkdtemp(prefix="tmvt_jax_")
+    atexit.register(shutil.rmtree, os.environ["TMVT_TEST_CACHE"], ignore_errors=True)
+jax.config.update("jax_compilation_cache_dir", os.environ["TMVT_TEST_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ._factor import Factor
 from ._numerics import student
 from ._numerics.approximations import by_precision
 
@@ -15,15 +14,15 @@ def capped_df(df: Array) -> Array:
     return jnp.where(df > cap, cap, df)
 
 
-def log_peak(df: Array, factor: Factor) -> Array:
-    """At the centre of the standardised rows, as a product of conditionals: it cannot cancel."""
-    given = jnp.arange(len(factor.cholesky), dtype=df.dtype)
+def log_peak(df: Array, cholesky: Array) -> Array:
+    """The log density at the centre, as a product of conditionals: it cannot cancel at large df."""
+    given = jnp.arange(len(cholesky), dtype=df.dtype)
     conditionals = student.log_peak(df + given) + jnp.log1p(given / df) / 2
-    return (conditionals - jnp.log(jnp.diag(factor.cholesky))).sum()
+    return (conditionals - jnp.log(jnp.diag(cholesky))).sum()
 
 
-def log_density(standardised: Array, df: Array, factor: Factor) -> Array:
-    """Of points held as rows. The factor must have full rank."""
+def log_density(centred: Array, df: Array, cholesky: Array) -> Array:
+    """At points held as rows."""
     df = capped_df(df)
-    z = solve_triangular(factor.cholesky, standardised[:, factor.rows].T, lower=True)
-    return log_peak(df, factor) - (df + len(z)) / 2 * jnp.log1p((z * z).sum(0) / df)
+    z = solve_triangular(cholesky, centred.T, lower=True)
+    return log_peak(df, cholesky) - (df + len(z)) / 2 * jnp.log1p((z * z).sum(0) / df)

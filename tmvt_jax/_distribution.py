@@ -162,7 +162,8 @@ def _logpdf(solution: Solution, log_mass: Array, x: Array) -> tuple[Array, Array
     whole, factor = whole_space(problem)
     finite = jnp.isfinite(x).all(1)
     centred = jnp.where(finite[:, None], x, 0) - problem.loc[None]
-    value = log_density(centred / whole.scale[None], problem.df, factor) - jnp.log(whole.scale).sum()
+    cholesky = whole.scale[factor.rows, None] * factor.cholesky
+    value = log_density(centred[:, factor.rows], problem.df, cholesky)
     value -= log_mass - jnp.where(rows.pinned, jnp.log(sliver(x) * rows.scale), 0).sum()
     values, slack = x, jnp.zeros(())
     if problem.constraints is not None:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from ._chunks import Layout, accumulate, in_range
 from ._factor import System
 from ._kernel import Proposal, points_for, run_kernel
+from ._numerics.staging import opaque
 from ._points import Points, uniforms
 from ._progress import tick
 from ._replay import pull_back
@@ -118,7 +119,7 @@ def _integrate(settings: Settings, model: Any, points: Points, rtol: Array) -> I
 @_integrate.defjvp
 def _integrate_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Integral, Integral]:
     """Each chunk is differentiated as it is made, so no chunk is stored or computed twice."""
-    tally = _run(settings, True, *primals)
+    tally = opaque(partial(_run, settings, True))(*primals)
     integral = _summarise(settings, tally)
     means, gradient = tally.linear
     per_mean = 1 / jnp.where(means.mean() > 0, means.mean(), 1)

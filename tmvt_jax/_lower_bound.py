@@ -92,7 +92,7 @@ def _jensen(factors: tuple[Array, Array], solution: Solution, whitener: Array | 
     spread = jnp.log(flattened.sum(0) * scale) + power * jnp.log1p((q * rise).sum(0))
     z = matmul(whitener, mode + scale * mean)
     distance = (z * z).sum() + ((whitener**2).sum(0) * variance).sum()
-    terms = jnp.stack([log_peak(df, solution.factor), spread.sum(), -power * jnp.log1p(distance / df)])
+    terms = jnp.stack([log_peak(df, solution.factor.cholesky), spread.sum(), -power * jnp.log1p(distance / df)])
     return terms.sum(), by_precision(df, 1e-11, 3e-7) * (d + jnp.abs(terms).sum())
 
 

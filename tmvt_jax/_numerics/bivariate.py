@@ -15,6 +15,7 @@ from jax import Array, lax
 from . import student
 from .approximations import by_precision
 from .linear import matmul
+from .staging import opaque
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 # Takes weighted values to the two highest Legendre coefficients, which measure what is unresolved.
@@ -168,10 +169,10 @@ def log_mass(box: Rectangle) -> Mass:
     return _refine(box)[0]
 
 
-@log_mass.defjvp
-def _log_mass_jvp(primals: tuple[Rectangle], tangents: tuple[Any]) -> tuple[Mass, Mass]:
+@opaque
+def _with_gradient(rectangle: Rectangle) -> tuple[Mass, Rectangle]:
     """Differentiate at fixed nodes, with a strip of no width yet at each end of the range."""
-    fixed = lax.stop_gradient(primals[0])
+    fixed = lax.stop_gradient(rectangle)
     mass, panels = _refine(fixed)
 
     def at_fixed_nodes(box: Rectangle) -> Array:
@@ -187,6 +188,12 @@ def _log_mass_jvp(primals: tuple[Rectangle], tangents: tuple[Any]) -> tuple[Mass
         edges = jnp.exp(jnp.where(finite, log_value[-4:].reshape(2, 2), -jnp.inf)) * shift / 2
         return jnp.log(inside + edges[1].sum() - edges[0].sum())
 
-    ratio, change = jax.jvp(at_fixed_nodes, primals, tangents)
-    value = mass.log + (ratio - lax.stop_gradient(ratio))
-    return Mass(value, mass.rel_error), Mass(change, jnp.zeros_like(change))
+    ratio, gradient = jax.value_and_grad(at_fixed_nodes)(rectangle)
+    return mass._replace(log=mass.log + (ratio - lax.stop_gradient(ratio))), gradient
+
+
+@log_mass.defjvp
+def _log_mass_jvp(primals: tuple[Rectangle], tangents: tuple[Any]) -> tuple[Mass, Mass]:
+    mass, gradient = _with_gradient(*primals)
+    change = sum((g * dx).sum() for g, dx in zip(gradient, tangents[0], strict=True))
+    return mass, Mass(change, jnp.zeros_like(change))

@@ -37,6 +37,16 @@ def _throughout_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[A
     return throughout(flags), False
 
 
+def opaque(f: Callable[..., Any]) -> Callable[..., Any]:
+    """f, for use on primal values in a derivative rule.
+
+    Otherwise JAX searches f's loops for invariants and splits them, doubling the compile time.
+    """
+    shielded = jax.custom_jvp(f)
+    shielded.defjvp(lambda primals, tangents: jax.jvp(f, primals, tangents))
+    return shielded
+
+
 def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     """jit for a step that takes far longer to compile than to run.
 

@@ -1,0 +1,46 @@
+"""Errors measured across keys: python -m benchmarks.accuracy [SECTION ...]"""
+
+import sys
+
+import jax
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import tmvt_jax as tmvt
+
+from .common import DF, run, table
+
+
+def error(keys: int, *problem: object, **settings: object) -> float:
+    runs = [tmvt.probability(jax.random.key(i), *problem, **settings) for i in range(keys)]
+    return float(np.std([estimate.log_prob for estimate in runs], ddof=1))
+
+
+def tables() -> None:
+    """d = 100 and n = 1e5, the pilot included."""
+    for number in (1, 2, 3):
+        auto, tilting = (error(30, *table(number), DF, n=10**5, method=m) for m in ("auto", "tilting"))
+        print(f"Table {number}, 30 keys: auto {auto:.4%}, tilting {tilting:.4%}", flush=True)
+    for number in (4, 5):
+        errors = [error(6, *table(number, seed=seed), DF, n=10**5) for seed in range(20)]
+        print(f"Table {number}, median of 20 matrices, 6 keys each: auto {np.median(errors):.4%}", flush=True)
+
+
+def varied() -> None:
+    """auto's error over tilting's, on random and spatial covariances with mixed bounds."""
+    rng, ratios = np.random.default_rng(0), []
+    for d in (4, 25):
+        for df in (0.5, 2, 10, np.inf):
+            root, sites = rng.standard_normal((d, d + 2)), rng.random((d, 2))
+            for sigma in (root @ root.T / d, np.exp(-cdist(sites, sites) / 0.5), 0.1 * np.eye(d) + 0.9):
+                lower = rng.normal(rng.uniform(-1, 1), 0.5, d)
+                upper = np.where(rng.random(d) < rng.random(), np.inf, lower + rng.uniform(1, 4, d))
+                problem = lower, upper, sigma, df
+                auto, tilting = (error(60, *problem, n=25_000, method=m) for m in ("auto", "tilting"))
+                ratios.append(auto / tilting)
+            print(f"d = {d}, df = {df}:", *(f"{ratio:.2f}" for ratio in ratios[-3:]), flush=True)
+    print(f"{len(ratios)} problems, 60 keys: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    run({f.__name__: f for f in (tables, varied)}, sys.argv[1:])

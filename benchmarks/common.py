@@ -1,0 +1,61 @@
+"""The paper's problems, and timing that waits for the device."""
+
+import os
+import platform
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy
+from scipy import stats
+
+DF = 10.0
+
+
+def table(number: int, d: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(lower, upper, sigma) of Botev and L'Ecuyer's Tables 1 to 5; the last two are random."""
+    rng = np.random.default_rng(seed)
+    if number <= 2:
+        sigma = 2 * (np.eye(d) - 1 / (d + 1))
+    elif number == 3:
+        sigma = 0.05 * np.eye(d) + 0.95
+    elif number == 4:
+        sigma = stats.random_correlation.rvs(d * rng.dirichlet(np.ones(d)), rng, tol=1e-10)
+    else:
+        root = 0.01 * rng.standard_cauchy((d, d))
+        sigma = root @ root.T
+    lower = {1: -1.0, 2: 0.0, 3: 1.0, 4: 1.0, 5: 0.0}[number]
+    return np.full(d, lower), np.full(d, 3.0 if number == 3 else np.inf), sigma
+
+
+def scipy_probability(lower: Any, upper: Any, sigma: Any, n: int, seed: int = 0) -> float:
+    return stats.multivariate_t.cdf(
+        upper, shape=sigma, df=DF, lower_limit=lower, maxpts=n, random_state=seed
+    )
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def best_seconds(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The least time of each call after a first that compiles. They take turns, to share any load."""
+    for call in calls:
+        seconds(call)
+    return list(np.min([[seconds(call) for call in calls] for _ in range(rounds)], axis=0))
+
+
+def run(sections: dict[str, Callable[[], None]], names: list[str]) -> None:
+    """Run the named sections, or all, in float64."""
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}, "
+        f"JAX {jax.__version__}, SciPy {scipy.__version__}, float64"
+    )
+    for name in names or sections:
+        print(f"\n{name}", flush=True)
+        sections[name]()
