@@ -19,11 +19,16 @@ def error(keys: int, *problem: object, **settings: object) -> float:
 def tables() -> None:
     """d = 100 and n = 1e5, the pilot included."""
     for number in (1, 2, 3):
-        auto, tilting = (error(30, *table(number), DF, n=10**5, method=m) for m in ("auto", "tilting"))
+        auto, tilting = (
+            error(30, *table(number), DF, n=10**5, method=m) for m in ("auto", "tilting")
+        )
         print(f"Table {number}, 30 keys: auto {auto:.4%}, tilting {tilting:.4%}", flush=True)
     for number in (4, 5):
         errors = [error(6, *table(number, seed=seed), DF, n=10**5) for seed in range(20)]
-        print(f"Table {number}, median of 20 matrices, 6 keys each: auto {np.median(errors):.4%}", flush=True)
+        print(
+            f"Table {number}, median of 20 matrices, 6 keys each: auto {np.median(errors):.4%}",
+            flush=True,
+        )
 
 
 def varied() -> None:
@@ -32,14 +37,22 @@ def varied() -> None:
     for d in (4, 25):
         for df in (0.5, 2, 10, np.inf):
             root, sites = rng.standard_normal((d, d + 2)), rng.random((d, 2))
-            for sigma in (root @ root.T / d, np.exp(-cdist(sites, sites) / 0.5), 0.1 * np.eye(d) + 0.9):
+            for sigma in (
+                root @ root.T / d,
+                np.exp(-cdist(sites, sites) / 0.5),
+                0.1 * np.eye(d) + 0.9,
+            ):
                 lower = rng.normal(rng.uniform(-1, 1), 0.5, d)
                 upper = np.where(rng.random(d) < rng.random(), np.inf, lower + rng.uniform(1, 4, d))
                 problem = lower, upper, sigma, df
-                auto, tilting = (error(60, *problem, n=25_000, method=m) for m in ("auto", "tilting"))
+                auto, tilting = (
+                    error(60, *problem, n=25_000, method=m) for m in ("auto", "tilting")
+                )
                 ratios.append(auto / tilting)
             print(f"d = {d}, df = {df}:", *(f"{ratio:.2f}" for ratio in ratios[-3:]), flush=True)
-    print(f"{len(ratios)} problems, 60 keys: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
+    print(
+        f"{len(ratios)} problems, 60 keys: median {np.median(ratios):.2f}, worst {max(ratios):.2f}"
+    )
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def seconds(call: Callable[[], Any]) -> float:
 
 
 def best_seconds(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
-    """The least time of each call after a first that compiles. They take turns, to share any load."""
+    """The least time of each call once compiled. They take turns, so they share any load."""
     for call in calls:
         seconds(call)
     return list(np.min([[seconds(call) for call in calls] for _ in range(rounds)], axis=0))
@@ -53,8 +53,8 @@ def run(sections: dict[str, Callable[[], None]], names: list[str]) -> None:
     """Run the named sections, or all, in float64."""
     jax.config.update("jax_enable_x64", True)
     print(
-        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}, "
-        f"JAX {jax.__version__}, SciPy {scipy.__version__}, float64"
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}"
     )
     for name in names or sections:
         print(f"\n{name}", flush=True)

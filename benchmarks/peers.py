@@ -35,7 +35,10 @@ for (seed in seq_len(as.integer(a[2]))) {
 
 def has_mvtnorm() -> bool:
     command = ["Rscript", "-e", "library(mvtnorm)"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 def in_r(problem: tuple, repeats: int) -> np.ndarray:
@@ -43,7 +46,9 @@ def in_r(problem: tuple, repeats: int) -> np.ndarray:
         script, data = Path(folder, "peer.R"), Path(folder, "problem.txt")
         script.write_text(R_SCRIPT)
         np.savetxt(data, np.vstack(problem))
-        out = subprocess.run(["Rscript", script, data, str(repeats)], capture_output=True, check=True)
+        out = subprocess.run(
+            ["Rscript", script, data, str(repeats)], capture_output=True, check=True
+        )
     return np.array(out.stdout.split(), float).reshape(-1, 2)
 
 
@@ -76,7 +81,9 @@ def compare(rows: list[tuple[int, int]]) -> None:
             their_error = np.sqrt(np.mean((results[:, 0] / truth - 1) ** 2))
             their_seconds = np.median(results[:, 1])
             ratio = their_error**2 * their_seconds / (error**2 * seconds)
-            line += f"; {name} {their_error:.1e} in {their_seconds:.3f} s, our efficiency x {ratio:.2g}"
+            line += (
+                f"; {name} {their_error:.1e} in {their_seconds:.3f} s, our efficiency x {ratio:.2g}"
+            )
         print(line, flush=True)
 
 

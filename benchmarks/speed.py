@@ -19,11 +19,12 @@ import tmvt_jax as tmvt
 from benchmarks.common import DF, seconds, table
 lower, upper, sigma = table(1, {d})
 def value(sigma):
-    return tmvt.probability(jax.random.key(0), lower, upper, sigma, DF, n={n}, method="{method}").log_prob
+    key = jax.random.key(0)
+    return tmvt.probability(key, lower, upper, sigma, DF, n={n}, method="{method}").log_prob
 call = {call}
 first, again = seconds(lambda: call(sigma)), seconds(lambda: call(sigma))
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-print(f"first call {{first:5.1f}} s, of which compiling {{first - again:4.1f}} s; peak {{peak:.2f}} GB")
+print(f"first call {{first:.1f}} s, compiling {{first - again:.1f}} s; peak {{peak:.2f}} GB")
 """
 
 
@@ -32,10 +33,12 @@ def kernel() -> None:
         problem = table(number)
         estimate = partial(tmvt.probability, KEY, *problem, DF, n=100_000, method="tilting")
         draws = partial(tmvt.sample, KEY, *problem, DF, n=30_000)
-        ours, drawing, theirs = best_seconds(estimate, draws, partial(scipy_probability, *problem, 100_000))
+        ours, drawing, theirs = best_seconds(
+            estimate, draws, partial(scipy_probability, *problem, 100_000)
+        )
         point = ours / int(estimate().n)
         print(
-            f"Table {number}: {point * 1e7:.0f} ns a point and coordinate, SciPy {theirs * 100:.0f}: "
+            f"Table {number}: {point * 1e7:.0f} ns a coordinate, SciPy {theirs * 100:.0f}: "
             f"{theirs / 1e5 / point:.1f} times the points a second; "
             f"a draw costs {drawing / 30_000 * draws().acceptance / point:.2f} points / acceptance"
         )
@@ -57,7 +60,11 @@ def batch() -> None:
     """SciPy gets the fewest points at which its error across seeds is no larger than ours."""
     rng, count = np.random.default_rng(0), 1000
     roots = rng.standard_normal((count, 5, 10))
-    problems = rng.uniform(-1.5, 0.5, (count, 5)), np.full((count, 5), np.inf), roots @ roots.mT / 10
+    problems = (
+        rng.uniform(-1.5, 0.5, (count, 5)),
+        np.full((count, 5), np.inf),
+        roots @ roots.mT / 10,
+    )
 
     def log_prob(key: jax.Array, problem: tuple) -> jax.Array:
         return tmvt.probability(key, *problem, DF, n=384).log_prob
@@ -75,8 +82,12 @@ def batch() -> None:
     calls = partial(value, keys[0], problems), partial(both, keys[0], problems), partial(loop, n, 0)
     times = best_seconds(*calls, rounds=2)
     print(f"median error {ours:.1e}; SciPy's at {n} points {theirs:.1e}")
-    print(f"values {times[0]:.2f} s, with gradients {times[1]:.2f} s, SciPy's values {times[2]:.2f} s")
-    print(f"ratios to SciPy's values alone: {times[2] / times[0]:.1f} and {times[2] / times[1]:.1f}")
+    print(
+        f"values {times[0]:.2f} s, with gradients {times[1]:.2f} s, SciPy's values {times[2]:.2f} s"
+    )
+    print(
+        f"ratios to SciPy's values alone: {times[2] / times[0]:.1f} and {times[2] / times[1]:.1f}"
+    )
 
 
 def scaling() -> None:
@@ -84,7 +95,7 @@ def scaling() -> None:
         estimate = partial(tmvt.probability, KEY, *table(1, d), DF, n=n, method="tilting")
         used = int(estimate().n)
         time = seconds(estimate)
-        print(f"d = {d}, n = {n:.0e}: {time:.2f} s, {time / used / d * 1e9:.0f} ns a point and coordinate")
+        print(f"d = {d}, n = {n:.0e}: {time:.2f} s, {time / used / d * 1e9:.0f} ns a coordinate")
 
 
 def fresh() -> None:

@@ -39,10 +39,15 @@ def by_matrix(number: int, count: int) -> None:
         genz, tilting = both_methods(table(number, seed=seed))
         trials = np.exp(tilting.log_upper_bound - tilting.log_prob)
         rows.append((100 * tilting.rel_error, 100 * genz.rel_error, trials))
-    print(f"{'':20}" + "".join(f"{name:>10}" for name in ("min", "quartile", "median", "quartile", "max")))
+    print(
+        f"{'':20}"
+        + "".join(f"{name:>10}" for name in ("min", "quartile", "median", "quartile", "max"))
+    )
     names = "tilting's error, %", "Genz's error, %", "proposals a draw"
     for name, column in zip(names, np.transpose(rows), strict=True):
-        print(f"{name:20}" + "".join(f"{x:10.3g}" for x in np.quantile(column, np.linspace(0, 1, 5))))
+        print(
+            f"{name:20}" + "".join(f"{x:10.3g}" for x in np.quantile(column, np.linspace(0, 1, 5)))
+        )
 
 
 if __name__ == "__main__":

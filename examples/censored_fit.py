@@ -47,7 +47,10 @@ def main(small: bool = False) -> dict[str, float]:
         parameters = optax.apply_updates(parameters, step)
 
     # jax.hessian gives the same matrix; differences of the smooth gradient spare a compilation.
-    hessian = np.array([gradient(parameters + h) - gradient(parameters - h) for h in 1e-4 * np.eye(4)]) / 2e-4
+    hessian = (
+        np.array([gradient(parameters + h) - gradient(parameters - h) for h in 1e-4 * np.eye(4)])
+        / 2e-4
+    )
     errors = np.sqrt(np.diag(np.linalg.inv(size * hessian)))
     figures = {}
     for (name, true), value, error in zip(TRUTH.items(), parameters, errors, strict=True):

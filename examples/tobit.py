@@ -35,7 +35,9 @@ def main(small: bool = False) -> dict[str, float]:
     fits, squares, *_ = np.linalg.lstsq(x, complete.T)
     rng = np.random.default_rng(0)
     sd = np.sqrt(squares / rng.chisquare(len(x) - k, count))
-    coefficients = fits + sd * (np.linalg.cholesky(np.linalg.inv(x.T @ x)) @ rng.normal(size=fits.shape))
+    coefficients = fits + sd * (
+        np.linalg.cholesky(np.linalg.inv(x.T @ x)) @ rng.normal(size=fits.shape)
+    )
     for name, values in zip(["constant", *COLUMNS, "sigma"], [*coefficients, sd], strict=True):
         print(f"{name:<10}{values.mean():10.2f} +- {values.std():.2f}")
         figures |= {name: values.mean(), f"{name} error": values.std() / count**0.5}

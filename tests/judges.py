@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy import special, stats
 
 ROOT = Path(__file__).parents[1]
@@ -50,20 +51,21 @@ def factor_sigma(loadings):
 def factor_log_prob(loadings, lower, upper, df):
     """Given the scale and one common factor, the coordinates are independent: a double integral."""
     f, lower, upper = (x[:, None, None] for x in np.broadcast_arrays(loadings, lower, upper))
-    factor = np.linspace(-14, 14, 561)
+    factor = np.linspace(-12, 12, 193)
     s, log_weight = np.ones(1), np.zeros(1)
     if np.isfinite(df):
         # The substitution shortens the left tail of log s, which is long at small df.
-        t = np.linspace(-7, 3, 301)
+        t = np.linspace(-6, 3, 181)
         log_s = (t - np.exp(-t) + 1) / np.sqrt(2 * df)
         t, log_s = t[log_s > -600], log_s[log_s > -600]
         s = np.exp(log_s)
         log_weight = stats.chi.logpdf(s * np.sqrt(df), df) + log_s + np.log1p(np.exp(-t))
         log_weight -= special.logsumexp(log_weight)
     a, b = ((s[:, None] * x - f * factor) / np.sqrt(1 - f**2) for x in (lower, upper))
-    mass = np.where(a > 0, special.ndtr(-a) - special.ndtr(-b), special.ndtr(b) - special.ndtr(a))
+    flip = np.where(a > 0, -1, 1)
+    mass = special.ndtr(flip * b) - special.ndtr(flip * a)
     with np.errstate(divide="ignore"):
-        terms = np.log(mass).sum(0) + stats.norm.logpdf(factor) + log_weight[:, None]
+        terms = np.log(np.abs(mass)).sum(0) + stats.norm.logpdf(factor) + log_weight[:, None]
     return special.logsumexp(terms) + np.log(factor[1] - factor[0])
 
 
@@ -76,6 +78,11 @@ def naive_draws(count, lower, upper, sigma, df, loc=None, constraints=None, seed
     x += 0 if loc is None else loc
     values = x if constraints is None else x @ np.transpose(constraints)
     return x[((values >= lower) & (values <= upper)).all(1)]
+
+
+def approx(expected, **tolerance):
+    """pytest's own does not take a JAX array as the expected value."""
+    return pytest.approx(np.asarray(expected)[()], **tolerance)
 
 
 def assert_close(estimate, log_prob, slack=1e-6):

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import tmvt_jax as tmvt
 
-from .judges import KEY, LOADINGS, LOWER, UPPER, factor_log_prob, factor_sigma, naive_draws
+from .judges import KEY, LOADINGS, LOWER, UPPER, approx, factor_log_prob, factor_sigma, naive_draws
 
 inf = np.inf
 SIGMA = factor_sigma(LOADINGS)
@@ -28,26 +28,29 @@ def test_density_cdf_and_acceptance():
     np.testing.assert_allclose(dist.logpdf(x), expected, atol=error)
     below = [np.exp(factor_log_prob(LOADINGS, LOWER, top, 5) - total) for top in x[:2]]
     np.testing.assert_allclose(dist.cdf([*x, FREE]), [*below, 0, 1], rtol=2 * error)
-    assert dist.acceptance == pytest.approx(dist.sample(KEY, 40_000).acceptance, abs=0.005)
+    assert dist.acceptance == approx(dist.sample(KEY, 40_000).acceptance, abs=0.005)
 
 
 def test_cdf_with_unequal_scales():
     sigma = [[36407.0005966, -1167.50805662], [-1167.50805662, 290.76915744]]
     dist = tmvt.TruncatedMVT([0, 0], [740, 76.2], sigma, loc=[344.31293403, 62.6937066])
-    assert dist.cdf([100, 50]) == pytest.approx(0.00729042443, abs=1e-11)
+    assert dist.cdf([100, 50]) == approx(0.00729042443, abs=1e-11)
 
 
 def test_density_given_a_zero_width_side():
     dist = tmvt.TruncatedMVT([2, 0], [2, inf], [[4, 1], [1, 1]], 3)
     law = stats.t(4, 0.5, np.sqrt(0.75))
     assert dist.estimate.prob == 0
-    assert dist.logpdf([2, 1.2]) == pytest.approx(law.logpdf(1.2) - law.logsf(0), abs=1e-9)
-    assert dist.cdf([3, 1.2]) == pytest.approx(1 - law.sf(1.2) / law.sf(0), abs=1e-9)
+    assert dist.logpdf([2, 1.2]) == approx(law.logpdf(1.2) - law.logsf(0), abs=1e-9)
+    assert dist.cdf([3, 1.2]) == approx(1 - law.sf(1.2) / law.sf(0), abs=1e-9)
 
 
 def test_moments_against_naive_rejection(precision):
     loc = np.array([0.2, 0, -0.3, 1])
-    dist, naive = tmvt.TruncatedMVT(LOWER, UPPER, SIGMA, 8, loc), naive_draws(10**6, LOWER, UPPER, SIGMA, 8, loc)
+    dist, naive = (
+        tmvt.TruncatedMVT(LOWER, UPPER, SIGMA, 8, loc),
+        naive_draws(10**6, LOWER, UPPER, SIGMA, 8, loc),
+    )
     centred = naive - naive.mean(0)
     products = centred[:, :, None] * centred[:, None, :]
     assert_within(dist.mean(), naive.mean(0), 4 * naive.std(0) / len(naive) ** 0.5)
@@ -66,7 +69,10 @@ def test_moments_under_heavy_tails(df):
 
 
 def test_moments_that_do_not_exist():
-    for call in (tmvt.TruncatedMVT(0, FREE, SIGMA, 1).mean, tmvt.TruncatedMVT(0, FREE, SIGMA, 2).cov):
+    for call in (
+        tmvt.TruncatedMVT(0, FREE, SIGMA, 1).mean,
+        tmvt.TruncatedMVT(0, FREE, SIGMA, 2).cov,
+    ):
         with pytest.raises(ValueError, match="does not exist"):
             call()
     one_side_bounded = tmvt.TruncatedMVT(0, [1, inf, inf, inf], SIGMA, 0.8)
@@ -82,11 +88,15 @@ def test_triangle_is_bounded_though_no_row_is():
     law = stats.multivariate_t(shape=np.eye(2), df=0.5)
 
     def integral(f):
-        return integrate.dblquad(lambda y, x: f(x) * (1 + (x * x + y * y) / 0.5) ** -1.25, 0, 2, 0, lambda x: 2 - x)[0]
+        return integrate.dblquad(
+            lambda y, x: f(x) * (1 + (x * x + y * y) / 0.5) ** -1.25, 0, 2, 0, lambda x: 2 - x
+        )[0]
 
     assert_within(dist.mean(), integral(lambda x: x) / integral(lambda x: 1))
     expected = law.logpdf([0.5, 1]) - np.log(integral(lambda x: law.pdf([0, 0])))
-    np.testing.assert_allclose(dist.logpdf([[0.5, 1], [1.5, 1]]), [expected, -inf], atol=5 * dist.estimate.rel_error)
+    np.testing.assert_allclose(
+        dist.logpdf([[0.5, 1], [1.5, 1]]), [expected, -inf], atol=5 * dist.estimate.rel_error
+    )
     with pytest.raises(ValueError, match="does not exist"):
         tmvt.TruncatedMVT([0, 0, -inf], [inf, inf, -2], np.eye(2), 0.5, constraints=rows).mean()
 
@@ -119,7 +129,7 @@ def test_bad_functions_are_reported():
 def test_is_a_pytree():
     dist = tmvt.TruncatedMVT(LOWER, UPPER, SIGMA, 5)
     x = jnp.array([1, -1, 0, 2.0])
-    assert jax.jit(lambda dist: dist.logpdf(x))(dist) == pytest.approx(dist.logpdf(x), abs=1e-12)
+    assert jax.jit(lambda dist: dist.logpdf(x))(dist) == approx(dist.logpdf(x), abs=1e-12)
 
 
 def test_guaranteed_error_bound():

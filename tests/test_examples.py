@@ -17,7 +17,12 @@ def test_tobit_matches_a_long_gibbs_run():
     figures = tobit.main(small=True)
     assert figures["log_prob"] == pytest.approx(-394.59, abs=0.02)
     assert figures["acceptance"] == pytest.approx(0.41, abs=0.015)
-    for name, mean, digit in [("educ", 81.6, 0.1), ("exper", 132.7, 0.1), ("kidslt6", -903, 1), ("sigma", 1137, 1)]:
+    for name, mean, digit in [
+        ("educ", 81.6, 0.1),
+        ("exper", 132.7, 0.1),
+        ("kidslt6", -903, 1),
+        ("sigma", 1137, 1),
+    ]:
         assert abs(figures[name] - mean) < 4 * figures[f"{name} error"] + digit
 
 
@@ -46,4 +51,6 @@ def test_censored_fit_recovers_the_parameters():
 
 def test_underwater_noise():
     figures = underwater_noise.main(small=True)
-    assert figures["bit error rate, joint receiver"] < figures["bit error rate, white-noise receiver"]
+    assert (
+        figures["bit error rate, joint receiver"] < figures["bit error rate, white-noise receiver"]
+    )

@@ -9,7 +9,7 @@ from scipy import stats
 
 import tmvt_jax as tmvt
 
-from .judges import KEY, factor_log_prob
+from .judges import KEY, approx, factor_log_prob
 
 inf = np.inf
 
@@ -29,10 +29,14 @@ def polar_log_prob(a, b, rho, df):
 
         corner = mp.atan2((b - a * mp.mpf(rho)) / mp.sin(turn), a)
         ends = turn - mp.pi / 2 + mp.mpf(10) ** -25, mp.pi / 2 - mp.mpf(10) ** -25
-        marks = [c + s * mp.mpf(4) ** -k for c in (corner, 0, turn) for s in (-1, 0, 1) for k in range(9)]
+        marks = [
+            c + s * mp.mpf(4) ** -k for c in (corner, 0, turn) for s in (-1, 0, 1) for k in range(9)
+        ]
         marks = sorted({*ends, *(x for x in marks if ends[0] < x < ends[1])})
         top = max(map(log_tail, marks))
-        return float(top + mp.log(mp.quad(lambda x: mp.exp(log_tail(x) - top), marks) / (2 * mp.pi)))
+        return float(
+            top + mp.log(mp.quad(lambda x: mp.exp(log_tail(x) - top), marks) / (2 * mp.pi))
+        )
 
 
 @pytest.mark.parametrize(
@@ -44,10 +48,10 @@ def polar_log_prob(a, b, rho, df):
 )  # fmt: skip
 def test_tails_to_nine_digits(a, b, rho, df):
     estimate = pair([a, b], inf, rho, df)
-    assert estimate.log_prob == pytest.approx(polar_log_prob(a, b, rho, df), abs=1e-9)
+    assert estimate.log_prob == approx(polar_log_prob(a, b, rho, df), abs=1e-9)
     assert estimate.rel_error < 1e-9
     assert estimate.n == 0
-    assert pair([-inf, b], [-a, inf], -rho, df).log_prob == pytest.approx(estimate.log_prob, abs=1e-9)
+    assert pair([-inf, b], [-a, inf], -rho, df).log_prob == approx(estimate.log_prob, abs=1e-9)
 
 
 @pytest.mark.parametrize("df", [0.02, 1, 6.5, inf])
@@ -76,18 +80,18 @@ def test_split_rectangles_add_up():
 
 
 def test_one_row():
-    assert tmvt.probability(KEY, 0, 1e-20, 1).log_prob == pytest.approx(-46.970640393, abs=1e-9)
-    assert tmvt.probability(KEY, -inf, -2e9, 4, 5).log_prob == pytest.approx(-101.3660729489, abs=1e-9)
+    assert tmvt.probability(KEY, 0, 1e-20, 1).log_prob == approx(-46.970640393, abs=1e-9)
+    assert tmvt.probability(KEY, -inf, -2e9, 4, 5).log_prob == approx(-101.3660729489, abs=1e-9)
     line = tmvt.probability(KEY, 3, inf, np.eye(3), 4, 1, constraints=[1, 2, -2])
-    assert line.log_prob == pytest.approx(stats.t.logsf(2 / 3, 4), abs=1e-12)
+    assert line.log_prob == approx(stats.t.logsf(2 / 3, 4), abs=1e-12)
 
 
 def test_parallel_rows():
     law = stats.t(3)
-    assert pair([0, -2], [3, -1], -1.0, 3).prob == pytest.approx(law.cdf(2) - law.cdf(1), rel=1e-9)
+    assert pair([0, -2], [3, -1], -1.0, 3).prob == approx(law.cdf(2) - law.cdf(1), rel=1e-9)
     assert pair([0, 2], [1, 3], 1.0, 3).prob == 0
     constant = tmvt.probability(KEY, [1, -1], [2, 1], np.diag([1, 0]), 3)
-    assert constant.prob == pytest.approx(law.cdf(2) - law.cdf(1), rel=1e-9)
+    assert constant.prob == approx(law.cdf(2) - law.cdf(1), rel=1e-9)
     assert tmvt.probability(KEY, 1, 2, np.diag([1, 0]), 3).prob == 0
 
 
@@ -100,7 +104,9 @@ POINTS = [[0, 0, inf, inf, 0.5, 3], [1, -inf, 2, -3, -0.8, inf], [-1, 2, 1, 2.5,
 
 def test_gradient():
     def judge(x):
-        return factor_log_prob(np.sqrt(abs(x[4])) * np.array([1, np.sign(x[4])]), x[:2], x[2:4], x[5])
+        return factor_log_prob(
+            np.sqrt(abs(x[4])) * np.array([1, np.sign(x[4])]), x[:2], x[2:4], x[5]
+        )
 
     gradient = jax.jit(jax.grad(as_vector))
     for x in np.array(POINTS):

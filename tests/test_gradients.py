@@ -9,7 +9,16 @@ import pytest
 
 import tmvt_jax as tmvt
 
-from .judges import KEY, LOADINGS, LOWER, NEARLY_SINGULAR, UPPER, factor_log_prob, factor_sigma
+from .judges import (
+    KEY,
+    LOADINGS,
+    LOWER,
+    NEARLY_SINGULAR,
+    UPPER,
+    approx,
+    factor_log_prob,
+    factor_sigma,
+)
 
 SIGMA = factor_sigma(LOADINGS)
 
@@ -55,11 +64,13 @@ def check_against_quadrature(loadings, lower, upper, df, **settings):
     at = np.concatenate([lower, upper, loadings, np.ones(d), np.zeros(d), [df]])
     expected = differences(judge, at, 1e-5)
     assert np.linalg.norm(got - expected) < 0.01 * np.linalg.norm(expected)
-    assert got[-1] == pytest.approx(expected[-1], rel=0.01, abs=1e-3)
+    assert got[-1] == approx(expected[-1], rel=0.01, abs=1e-3)
 
 
 @pytest.mark.parametrize(("df", "stretch"), [(0.5, 1), (4.5, 1), (30, 4), (np.inf, 3)])
-@pytest.mark.parametrize(("method", "dtype"), [("tilting", "float64"), ("auto", "float64"), ("auto", "float32")])
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("tilting", "float64"), ("auto", "float64"), ("auto", "float32")]
+)
 def test_gradient_matches_quadrature(request, method, dtype, df, stretch):
     if dtype == "float32":
         request.getfixturevalue("float32")
@@ -89,7 +100,7 @@ def test_gradient_is_the_derivative_of_the_value(method, df):
             return value_and_grad(*moved, method=method)[0].log_prob
 
         expected = differences(value, np.zeros(1), 1e-6)[0]
-        assert (gradient[i] * move).sum() == pytest.approx(expected, rel=1e-6, abs=1e-8)
+        assert (gradient[i] * move).sum() == approx(expected, rel=1e-6, abs=1e-8)
 
 
 @pytest.mark.parametrize("method", ["tilting", "auto"])
@@ -103,8 +114,8 @@ def test_gradient_is_finite_in_extremes(method):
     zeros, far = np.zeros(4), np.full(4, np.inf)
     by_lower = gradient(zeros + 1e4, far, SIGMA, np.inf, zeros)[0]
     np.testing.assert_allclose(by_lower, -np.linalg.solve(SIGMA, zeros + 1e4), rtol=1e-6)
-    assert gradient(zeros + 1e8, far, SIGMA, 3, zeros)[0].sum() == pytest.approx(-3e-8, rel=1e-3)
-    assert gradient(zeros, zeros + 1e-12, SIGMA, 3, zeros)[1] == pytest.approx(zeros + 1e12, rel=1e-3)
+    assert gradient(zeros + 1e8, far, SIGMA, 3, zeros)[0].sum() == approx(-3e-8, rel=1e-3)
+    assert gradient(zeros, zeros + 1e-12, SIGMA, 3, zeros)[1] == approx(zeros + 1e12, rel=1e-3)
     assert not any(g.any() for g in gradient(-far, far, SIGMA, 3, zeros))
     gradient(zeros, far, NEARLY_SINGULAR["sigma"], np.inf, NEARLY_SINGULAR["loc"])
 
@@ -118,12 +129,14 @@ def test_bad_input_gives_nan_gradients():
 def test_a_plan_removes_the_jumps():
     def path(plan):
         bounds = (np.array([t, 1, 0.2, -1]) for t in np.linspace(0.99, 1.01, 21))
-        runs = [tmvt.probability(KEY, lower, np.inf, SIGMA, 4, n=2**14, plan=plan) for lower in bounds]
+        runs = [
+            tmvt.probability(KEY, lower, np.inf, SIGMA, 4, n=2**14, plan=plan) for lower in bounds
+        ]
         return runs[0], np.abs(np.diff([run.log_prob for run in runs], 3)).max()
 
     first, jump = path(None)
     frozen, smooth = path(first.plan)
-    assert frozen.log_prob == pytest.approx(first.log_prob, abs=1e-12)
+    assert frozen.log_prob == approx(first.log_prob, abs=1e-12)
     assert smooth < 1e-8 < 1e-6 < jump < 10 * first.rel_error
 
 
@@ -146,7 +159,10 @@ def test_hessian_and_forward_mode():
 
 def test_nested_vmap_equals_the_loop():
     keys = jax.random.split(KEY, 2)
-    problems = [(LOWER + i / 4, UPPER + i, SIGMA + i * np.eye(4), df, LOADINGS * i) for i, df in enumerate([0.5, 4, np.inf])]
+    problems = [
+        (LOWER + i / 4, UPPER + i, SIGMA + i * np.eye(4), df, LOADINGS * i)
+        for i, df in enumerate([0.5, 4, np.inf])
+    ]
 
     def log_prob(key, problem):
         return tmvt.probability(key, *problem, n=2**14, method="tilting").log_prob

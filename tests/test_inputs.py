@@ -10,10 +10,16 @@ from scipy import stats
 import tmvt_jax as tmvt
 from tmvt_jax import Status
 
-from .judges import KEY, NEARLY_SINGULAR, N, assert_close, output_of, run_python, structured
+from .judges import KEY, NEARLY_SINGULAR, N, approx, assert_close, output_of, run_python, structured
 
 SIGMA = structured(4, 0.5)
-GOOD = {"lower": np.zeros(4), "upper": np.full(4, 2.0), "sigma": SIGMA, "df": 5.0, "loc": np.zeros(4)}
+GOOD = {
+    "lower": np.zeros(4),
+    "upper": np.full(4, 2.0),
+    "sigma": SIGMA,
+    "df": 5.0,
+    "loc": np.zeros(4),
+}
 
 
 def changed(name, index, value):
@@ -58,7 +64,7 @@ def test_bad_values_in_a_batch_get_their_own_status():
     for result, values in ((estimates, estimates.log_prob), (draws, draws.x)):
         assert list(result.status) == [Status.OK, *(status for _, _, status in BAD)]
         assert np.isnan(values[1:]).all()
-    assert estimates.log_prob[0] == pytest.approx(estimate(**GOOD).log_prob, abs=1e-12)
+    assert estimates.log_prob[0] == approx(estimate(**GOOD).log_prob, abs=1e-12)
     np.testing.assert_allclose(draws.x[0], tmvt.sample(KEY, **GOOD).x, atol=1e-10)
 
 
@@ -97,13 +103,18 @@ def test_containers_and_keys_make_no_difference():
     for arguments in [
         ([0, 0, 0, 0], (2, 2, 2, 2), SIGMA.tolist(), 5),
         (0, 2, SIGMA.astype(np.float32), np.int64(5), 0),
-        (pd.Series(0, labels), pd.Series(2, labels, "Int64"), pd.DataFrame(SIGMA, labels, labels), 5),
+        (
+            pd.Series(0, labels),
+            pd.Series(2, labels, "Int64"),
+            pd.DataFrame(SIGMA, labels, labels),
+            5,
+        ),
     ]:
         assert estimate(*arguments).log_prob == expected
     old_style = jax.random.PRNGKey(20151)
     assert tmvt.probability(old_style, **GOOD, n=float(N), method="tilting").log_prob == expected
     rounded = np.linalg.inv(np.linalg.inv(SIGMA)) + 1e-15 * np.tri(4)
-    assert estimate(0, 2, rounded, 5).log_prob == pytest.approx(expected, abs=1e-12)
+    assert estimate(0, 2, rounded, 5).log_prob == approx(expected, abs=1e-12)
 
 
 def test_scalar_sigma_in_one_dimension():
@@ -111,7 +122,10 @@ def test_scalar_sigma_in_one_dimension():
     assert_close(estimate(2, 5, 4, 3, 1), np.log(law.cdf(5) - law.cdf(2)))
     x = tmvt.sample(KEY, 2, 5, 4, 3, 1).x
     assert x.shape == (1000, 1)
-    assert stats.kstest((law.cdf(x[:, 0]) - law.cdf(2)) / (law.cdf(5) - law.cdf(2)), "uniform").pvalue > 1e-3
+    assert (
+        stats.kstest((law.cdf(x[:, 0]) - law.cdf(2)) / (law.cdf(5) - law.cdf(2)), "uniform").pvalue
+        > 1e-3
+    )
 
 
 @pytest.mark.parametrize("df", [0.5, 4, np.inf])
@@ -128,10 +142,10 @@ def test_infinite_sides(df):
 
 def test_nearly_singular_problem_with_a_huge_tilt():
     result = estimate(**NEARLY_SINGULAR)
-    assert result.log_upper_bound == pytest.approx(-34.228263, abs=1e-6)
+    assert result.log_upper_bound == approx(-34.228263, abs=1e-6)
     assert_close(result, -34.2525, slack=3e-4)
     draws = tmvt.sample(KEY, **NEARLY_SINGULAR, n=10_000)
-    assert draws.acceptance == pytest.approx(0.976, abs=0.003)
+    assert draws.acceptance == approx(0.976, abs=0.003)
     assert (draws.x >= 0).all()
 
 

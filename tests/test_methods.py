@@ -8,8 +8,18 @@ import tmvt_jax as tmvt
 from tmvt_jax import Status
 
 from .judges import (
-    KEY, LOADINGS, LOWER, UPPER, N, assert_close, factor_log_prob, factor_sigma, padded, structured,
-)  # fmt: skip
+    KEY,
+    LOADINGS,
+    LOWER,
+    UPPER,
+    N,
+    approx,
+    assert_close,
+    factor_log_prob,
+    factor_sigma,
+    padded,
+    structured,
+)
 from .reference_values import VALUES
 
 SMALL = [(*padded(10, *r[2:4], structured(*r[:2])), *r[4:]) for r in VALUES if r[0] <= 10]
@@ -56,7 +66,7 @@ def test_plain_points_give_the_papers_error():
     runs = across_keys(20, -1, np.inf, structured(10, None), 10, n=10_001, qmc=False)
     assert (runs.n == 10_001).all()
     assert abs(runs.log_prob.mean() + 3.42705316) < 4 * runs.rel_error.mean() / 20**0.5
-    assert runs.rel_error.mean() * (10_001 / 1e5) ** 0.5 == pytest.approx(0.0020, abs=0.0002)
+    assert runs.rel_error.mean() * (10_001 / 1e5) ** 0.5 == approx(0.0020, abs=0.0002)
 
 
 def test_chunk_size_changes_nothing():
@@ -64,8 +74,8 @@ def test_chunk_size_changes_nothing():
         tmvt.probability(KEY, LOWER, UPPER, SIGMA, 3, n=N, method="tilting", chunk_size=size)
         for size in (None, 5000)
     )
-    assert one.log_prob == pytest.approx(other.log_prob, abs=1e-13)
-    assert one.rel_error == pytest.approx(other.rel_error, rel=1e-7)
+    assert one.log_prob == approx(other.log_prob, abs=1e-13)
+    assert one.rel_error == approx(other.rel_error, rel=1e-7)
 
 
 def test_rtol_adds_points_until_met_or_spent():

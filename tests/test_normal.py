@@ -82,7 +82,9 @@ def test_derivatives_of_mass_and_moments():
 
     first, second = jax.jit(lambda: (jax.jacfwd(shifted)(0.0), jax.hessian(shifted)(0.0)))()
     h = mp.mpf(10) ** -15
-    d_variance = judge(lambda a, b: (variance(a + h, b + h) - variance(a - h, b - h)) / 2 / h, exact)
+    d_variance = judge(
+        lambda a, b: (variance(a + h, b + h) - variance(a - h, b - h)) / 2 / h, exact
+    )
     np.testing.assert_allclose(first[0], -judge(mean, exact), 1e-11, 1e-15)
     np.testing.assert_allclose(first[1], 1 - judge(variance, exact), 1e-11, 1e-13)
     np.testing.assert_allclose(second[0], judge(variance, exact) - 1, 1e-11, 1e-13)
@@ -107,7 +109,9 @@ def test_derivatives_of_draw():
         expected = [(1 - mp.mpf(0.3)) * mp.npdf(lo) / mp.npdf(y) + pulled - follows, pulled]
         expected += [start - mean(lo, hi), mp.npdf(hi) / mass(lo, hi)]
         got = [lag[i], pull[i], mass_by_shift[i], mass_by_width[i]]
-        np.testing.assert_allclose(got, [float(e) for e in expected], 1e-6, 1e-10 / max(a[i], 1) ** 2)
+        np.testing.assert_allclose(
+            got, [float(e) for e in expected], 1e-6, 1e-10 / max(a[i], 1) ** 2
+        )
 
 
 def test_narrowest_interval():

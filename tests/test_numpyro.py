@@ -12,7 +12,7 @@ from scipy import stats
 import tmvt_jax as tmvt
 from tmvt_jax.numpyro import TruncatedMultivariateT
 
-from .judges import KEY, LOADINGS, LOWER, UPPER, factor_log_prob, factor_sigma
+from .judges import KEY, LOADINGS, LOWER, UPPER, approx, factor_log_prob, factor_sigma
 
 SIGMA = factor_sigma(LOADINGS)
 inf = np.inf
@@ -49,7 +49,7 @@ def test_transform_handles_every_kind_of_side():
     assert law.support(y)
     np.testing.assert_allclose(transform.inv(y), x, 1e-12)
     expected = np.linalg.slogdet(jax.jacfwd(transform)(x))[1]
-    assert transform.log_abs_det_jacobian(x, y) == pytest.approx(expected)
+    assert transform.log_abs_det_jacobian(x, y) == approx(expected)
 
 
 def test_likelihood_recovers_its_parameters():

@@ -11,7 +11,7 @@ from scipy import stats
 
 import tmvt_jax as tmvt
 
-from .judges import KEY, LOADINGS, N, assert_close, factor_sigma, naive_draws, structured
+from .judges import KEY, LOADINGS, N, approx, assert_close, factor_sigma, naive_draws, structured
 
 inf = np.inf
 EYE, SIGMA = np.eye(4), factor_sigma(LOADINGS)
@@ -20,7 +20,11 @@ LOC = np.array([0.3, -0.2, 0, 1])
 MIXED = np.random.default_rng(3).standard_normal((6, 4))
 REGIONS = [
     ([-1, 0, -inf, -2, -1.5, -inf], [2, inf, 1, inf, 3, 2], MIXED),
-    ([0.5, 1, -inf, 0, -inf, -1], [inf, 5, -0.6, inf, inf, 1], MIXED[[0, 0, 0, 1, 1, 1]] * np.c_[[1, 2, -1, 1, 0, 1]]),
+    (
+        [0.5, 1, -inf, 0, -inf, -1],
+        [inf, 5, -0.6, inf, inf, 1],
+        MIXED[[0, 0, 0, 1, 1, 1]] * np.c_[[1, 2, -1, 1, 0, 1]],
+    ),
     (-1.0, 1.5, PAIRS),
 ]
 
@@ -71,7 +75,11 @@ def test_draws_under_a_singular_sigma():
 
 def test_equality_among_the_rows():
     rows = np.vstack([np.ones(4), EYE, np.zeros(4)])
-    x = np.asarray(tmvt.sample(KEY, [1, 0, 0, 0, 0, -1], [1, *[inf] * 5], 1e6 * EYE, constraints=rows, n=20_000).x)
+    x = np.asarray(
+        tmvt.sample(
+            KEY, [1, 0, 0, 0, 0, -1], [1, *[inf] * 5], 1e6 * EYE, constraints=rows, n=20_000
+        ).x
+    )
     np.testing.assert_allclose(x.sum(1), 1, atol=1e-9)
     assert min(stats.kstest(x, stats.beta(1, 3).cdf).pvalue) > 1e-4  # Uniform on the simplex.
 
@@ -88,7 +96,14 @@ def test_empty_region(gap):
 
 def test_a_small_region_is_not_taken_for_empty():
     with pytest.raises(RuntimeError, match="No point fell in the region"):
-        estimate([0, -inf, -inf, 0, -inf, -inf], [inf, 1e-7, *[inf] * 4], SIGMA, 4, LOC, PAIRS * np.c_[[1, 1, 0, 1, 0, 0]])
+        estimate(
+            [0, -inf, -inf, 0, -inf, -inf],
+            [inf, 1e-7, *[inf] * 4],
+            SIGMA,
+            4,
+            LOC,
+            PAIRS * np.c_[[1, 1, 0, 1, 0, 0]],
+        )
 
 
 @pytest.mark.parametrize("method", ["tilting", "lookahead"])
@@ -101,6 +116,8 @@ def test_gradient_with_dependent_rows(method):
     gradient, rng = jax.jit(jax.grad(log_prob))(arguments), np.random.default_rng(0)
     for i in (0, 1, 3, 5):
         move = 1e-8 * rng.standard_normal(arguments[i].shape)
-        ahead, behind = ([x + s * move if j == i else x for j, x in enumerate(arguments)] for s in (1, -1))
+        ahead, behind = (
+            [x + s * move if j == i else x for j, x in enumerate(arguments)] for s in (1, -1)
+        )
         expected = (log_prob(ahead) - log_prob(behind)) / 2
-        assert (gradient[i] * move).sum() == pytest.approx(expected, rel=1e-4)
+        assert (gradient[i] * move).sum() == approx(expected, rel=1e-4)

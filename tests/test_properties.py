@@ -31,7 +31,11 @@ def estimate(*problem):
 
 
 @quick
-@given(problems(), st.permutations(range(4)), st.lists(st.sampled_from([-1e3, -1, 1e-4, 7]), min_size=4, max_size=4))
+@given(
+    problems(),
+    st.permutations(range(4)),
+    st.lists(st.sampled_from([-1e3, -1, 1e-4, 7]), min_size=4, max_size=4),
+)
 def test_permuting_scaling_and_reflecting_change_nothing(problem, order, factors):
     lower, upper, sigma, df, loc = problem
     factors = np.array(factors)

@@ -50,7 +50,9 @@ def test_against_naive_rejection_with_location_and_scales():
     x, naive = np.asarray(tmvt.sample(KEY, *problem, n=COUNT).x), naive_draws(10**6, *problem)
     for direction in [*np.eye(4), 1 / scales, [1, 30, 0, -0.15]]:
         assert stats.ks_2samp(x @ direction, naive @ direction).pvalue > 1e-3
-    assert abs(np.corrcoef(stats.rankdata(x[1:, 0]), stats.rankdata(x[:-1, 0]))[0, 1]) < 4 / COUNT**0.5
+    assert (
+        abs(np.corrcoef(stats.rankdata(x[1:, 0]), stats.rankdata(x[:-1, 0]))[0, 1]) < 4 / COUNT**0.5
+    )
 
 
 def test_as_many_draws_as_dimensions_keep_their_order():

@@ -76,7 +76,9 @@ def test_printed_lower_bounds(d, rho, lower, upper, low):
 @pytest.mark.parametrize("row", [row for row in VALUES if row[0] == 10])
 def test_lower_bound_is_below_quadrature(row):
     d, rho, lower, upper, df, log_prob = row
-    assert log_prob - 3 < tmvt.log_lower_bound(lower, upper, structured(d, rho), df) < log_prob + 1e-8
+    assert (
+        log_prob - 3 < tmvt.log_lower_bound(lower, upper, structured(d, rho), df) < log_prob + 1e-8
+    )
 
 
 @pytest.mark.parametrize(("d", "rho", "lower", "upper"), [row[:4] for row in PRINTED])
@@ -105,4 +107,6 @@ def test_genz_works_and_fails_where_the_paper_says():
 @pytest.mark.parametrize("row", [r for r in VALUES if r[1] in (0.3, 0.5) and r[0] in (10, 20)])
 def test_the_judge_agrees_with_the_stored_values(row):
     d, rho, lower, upper, df, log_prob = row
-    assert factor_log_prob(np.full(d, rho**0.5), lower, upper, df) == pytest.approx(log_prob, abs=1e-7)
+    assert factor_log_prob(np.full(d, rho**0.5), lower, upper, df) == pytest.approx(
+        log_prob, abs=1e-7
+    )

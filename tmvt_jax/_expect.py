@@ -27,7 +27,8 @@ class Expectation(NamedTuple):
     std_error: Array
     status: Array
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 # Takes points (streams, size, d) and their weights to weighted sums for each stream, and to the
@@ -76,7 +77,9 @@ def _weighted(
 
     def result(counted: Array) -> Array:
         shares = counted / matmul(counted, weight)
-        return finish(jax.tree.map(lambda v: jnp.tensordot(shares, v, 1, precision="highest"), total))
+        return finish(
+            jax.tree.map(lambda v: jnp.tensordot(shares, v, 1, precision="highest"), total)
+        )
 
     value = result(jnp.ones(layout.streams))
     jackknife = (layout.streams - 1) * jax.vmap(result)(1 - jnp.eye(layout.streams))
@@ -113,7 +116,9 @@ def expectation(
 def covariance(key: Array, solution: Solution, layout: Layout) -> Expectation:
     # Moments are taken about the saddle point, which lies near the mean, so they do not cancel.
     normals = jnp.append(solution.saddle.z, jnp.zeros(free_dimensions(solution.problem)))
-    centre = to_original(solution.problem, loadings(solution), solution.saddle.log_s[None], normals[None])
+    centre = to_original(
+        solution.problem, loadings(solution), solution.saddle.log_s[None], normals[None]
+    )
 
     def sums(x: Array, weights: Array) -> tuple[Any, Array]:
         x -= lax.stop_gradient(centre)[None]

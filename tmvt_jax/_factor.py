@@ -19,7 +19,7 @@ from ._problem import Rows, infinity
 
 
 class System(NamedTuple):
-    """s * lower[k] <= z[target[k]] + coupling[k] @ z <= s * upper[k], with s = chi_df / sqrt(df)."""
+    """s * lower[k] <= z[target[k]] + coupling[k] @ z <= s * upper[k], for the scale s."""
 
     lower: Array
     upper: Array

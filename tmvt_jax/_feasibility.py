@@ -64,7 +64,7 @@ def is_empty(factor: Factor) -> Array:
 
 
 def bounded_directions(system: System) -> Array:
-    """The rank of the rows that stay bounded over the region; exact up to 2, a lower bound above."""
+    """The rank of the rows that stay bounded over the region; exact up to 2, else a floor."""
     system = lax.stop_gradient(system)
     rows, _ = _normalised_rows(system)
     far = infinity(rows)

@@ -33,7 +33,8 @@ class GibbsDraws(NamedTuple):
     effective_size: Array
     status: Array
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 def approximate_gibbs(
@@ -101,7 +102,9 @@ def _move_point(system: System, moves: tuple[Array, Array], chains: _Chains, u: 
     s = _radius.to_multiplier(chains.log_s)[None]
     lower, upper = s * system.lower[:, None], s * system.upper[:, None]
 
-    def along(state: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+    def along(
+        state: tuple[Array, Array], move: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
         (z, values), (direction, effect, u) = state, move
         effect = effect[:, None]
         down, up = jnp.maximum(values - lower, 0), jnp.maximum(upper - values, 0)
@@ -158,11 +161,14 @@ def _run_chains(key: Array, solution: Solution, n: int, count: int, warmup: int)
     r_hat, size = lax.map(diagnose, x.transpose(2, 0, 1))
     # A coordinate that a zero-width side fixes varies by rounding alone.
     spread = x.max((0, 1)) - x.min((0, 1))
-    fixed = spread <= 64 * jnp.finfo(x.dtype).eps * (jnp.abs(x[0, 0]) + jnp.diag(problem.sigma) ** 0.5)
+    fixed = spread <= 64 * jnp.finfo(x.dtype).eps * (
+        jnp.abs(x[0, 0]) + jnp.diag(problem.sigma) ** 0.5
+    )
     r_hat, size = jnp.where(fixed, 1, r_hat), jnp.where(fixed, count * n, size)
     status = first_failure(
         (weighting_status(solution) != 0, weighting_status(solution)),
         (~found, Status.REGION_MISSED),
         (~(r_hat < _HIGHEST_R_HAT).all(), Status.NOT_MIXED),
     )
-    return GibbsDraws(*(jnp.where(has_value(status), v, jnp.nan) for v in (x, r_hat, size)), status)
+    x, r_hat, size = (jnp.where(has_value(status), v, jnp.nan) for v in (x, r_hat, size))
+    return GibbsDraws(x, r_hat, size, status)

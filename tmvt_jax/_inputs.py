@@ -44,7 +44,9 @@ def as_key(key: Any) -> Array:
 def as_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**30) -> int:
     """A static whole number; floats such as 1e6 are welcome."""
     if not is_concrete(value):
-        raise ValueError(f"{name} fixes the size of the computation, so it must be static under jit")
+        raise ValueError(
+            f"{name} fixes the size of the computation, so it must be static under jit"
+        )
     try:
         whole_float = isinstance(value, float | np.floating) and float(value).is_integer()
         count = int(value) if whole_float else operator.index(value)

@@ -57,20 +57,20 @@ def _is_float(x: Array) -> bool:
 def _tally_chunk(
     settings: Settings, with_gradient: bool, chunk: Array, operands: tuple[Any, Points]
 ) -> Tally:
-    model, points = operands
+    (system, proposal), points = operands
     layout = settings.layout
     u = uniforms(points, chunk, layout.size)
     used = in_range(chunk, layout.size, layout.length << settings.doublings)
     count = used.sum(dtype=jnp.int32)
 
     u = u.reshape(len(u), -1)
-    paths = run_kernel(*model, u, fast=True)
+    paths = run_kernel(system, proposal, u, fast=True)
     log_weight = paths.log_weight.reshape(layout.streams, -1)
     log_peak, weights = relative_weights(jnp.where(used[None], log_weight, -jnp.inf))
     shares = weights / jnp.maximum(count, 1).astype(weights.dtype)
     gradient = []
     if with_gradient:
-        pulled = pull_back(*model, u, paths, shares.ravel() / layout.streams)
+        pulled = pull_back(system, proposal, u, paths, shares.ravel() / layout.streams)
         gradient = list(filter(_is_float, jax.tree.leaves(pulled)))
     if settings.progress:
         tick(count * layout.streams)
@@ -78,7 +78,7 @@ def _tally_chunk(
 
 
 def _summarise(settings: Settings, tally: Tally) -> Integral:
-    means, n = tally.linear[0], tally.count * settings.layout.streams
+    means, n = tally.linear[0], tally.length * settings.layout.streams
     mean, size = means.mean(), n.astype(means.dtype)
     per_mean = 1 / jnp.where(mean > 0, mean, 1)
     second_moment = lax.stop_gradient(tally.quadratic * per_mean**2)
@@ -105,7 +105,9 @@ def _run(settings: Settings, with_gradient: bool, model: Any, points: Points, rt
     def double(state: tuple[Array, Tally]) -> tuple[Array, Tally]:
         done, tally = state
         stop = jnp.maximum(2 * done, first)
-        return stop, merge(tally, accumulate(tally_chunk, (model, points), done, stop, settings.mesh))
+        return stop, merge(
+            tally, accumulate(tally_chunk, (model, points), done, stop, settings.mesh)
+        )
 
     nothing = empty_like(jax.eval_shape(tally_chunk, jnp.int32(0), (model, points)))
     return lax.while_loop(unfinished, double, (jnp.int32(0), nothing))[1]
@@ -117,7 +119,9 @@ def _integrate(settings: Settings, model: Any, points: Points, rtol: Array) -> I
 
 
 @_integrate.defjvp
-def _integrate_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Integral, Integral]:
+def _integrate_jvp(
+    settings: Settings, primals: tuple, tangents: tuple
+) -> tuple[Integral, Integral]:
     """Each chunk is differentiated as it is made, so no chunk is stored or computed twice."""
     tally = opaque(partial(_run, settings, True))(*primals)
     integral = _summarise(settings, tally)

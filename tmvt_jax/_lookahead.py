@@ -48,7 +48,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
     # A floor under each row's variance keeps a site from swamping the cavity it is removed from.
     floor = by_precision(rows, 1e-7, 1e-3)
 
-    def refine(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], Sites]:
+    def refine(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Sites]:
         precision, shift, log_s = state
         root = jnp.linalg.cholesky(jnp.eye(m) + matmul(rows.T * precision[None, :], rows))
         whitened = solve_triangular(root, rows.T, lower=True)
@@ -61,7 +61,8 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         def cut(log_s: Array) -> tuple[Array, Array, Array]:
             s = jnp.exp(log_s)
             ends = s * system.lower, s * system.upper
-            interval = frame(*((end - cavity_mean) / sd for end in ends), s * system.width / sd)
+            a, b = ((end - cavity_mean) / sd for end in ends)
+            interval = frame(a, b, s * system.width / sd)
             log_mass, offset, spread = anchored_moments(interval.near, interval.width, 2)
             log_mass -= anchor(interval.near, interval.width) ** 2 / 2
             return log_mass, locate(interval, sd * offset, ends, cavity_mean), spread
@@ -91,7 +92,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         sites = Sites(precision, force, mean, force_rate, mean_rate, log_s, curvature)
         return (new_precision, new_shift + step * shift_rate, log_s + jnp.log1p(step)), sites
 
-    start = jnp.zeros(m), saddle.z - saddle.tilt[1:], saddle.tilt[0]
+    start: tuple[Array, ...] = jnp.zeros(m), saddle.z - saddle.tilt[1:], saddle.tilt[0]
     _, history = lax.scan(refine, start, length=_ROUNDS)
     return jax.tree.map(lambda x: x[-1], history)
 

@@ -78,7 +78,9 @@ def _jensen(factors: tuple[Array, Array], solution: Solution, whitener: Array | 
     reach = lax.stop_gradient(scale * grown / (jnp.sqrt(start**2 + grown) + jnp.abs(start)))
     step = lax.stop_gradient(1 / (jnp.abs(start) * q_df / base + jnp.sqrt(q_df / base)))
     span = jnp.arcsinh(jnp.where(sides < reach[None], sides, reach[None]) / (step * scale)[None])
-    nodes, weights = (jnp.asarray(v, float)[:, None, None] for v in scipy.special.roots_sh_legendre(48))
+    nodes, weights = (
+        jnp.asarray(v, float)[:, None, None] for v in scipy.special.roots_sh_legendre(48)
+    )
     v = nodes * span[None]
     offset = (jnp.sinh(v) * jnp.array([-1.0, 1.0])[None, :, None]).reshape(-1, d) * step[None]
     weights = (weights * span[None] * jnp.cosh(v)).reshape(-1, d) * step[None]
@@ -92,7 +94,9 @@ def _jensen(factors: tuple[Array, Array], solution: Solution, whitener: Array | 
     spread = jnp.log(flattened.sum(0) * scale) + power * jnp.log1p((q * rise).sum(0))
     z = matmul(whitener, mode + scale * mean)
     distance = (z * z).sum() + ((whitener**2).sum(0) * variance).sum()
-    terms = jnp.stack([log_peak(df, solution.factor.cholesky), spread.sum(), -power * jnp.log1p(distance / df)])
+    terms = jnp.stack(
+        [log_peak(df, solution.factor.cholesky), spread.sum(), -power * jnp.log1p(distance / df)]
+    )
     return terms.sum(), by_precision(df, 1e-11, 3e-7) * (d + jnp.abs(terms).sum())
 
 
@@ -120,7 +124,9 @@ def _maximise(solution: Solution) -> tuple[Array, Array]:
         value, gradient = loss(trial)
         move, memory = direction.update(gradient, memory, trial)
         better = (value < best) & jnp.isfinite(move).all()
-        kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), (trial, value, move, memory), kept)
+        kept = jax.tree.map(
+            lambda a, b: jnp.where(better, a, b), (trial, value, move, memory), kept
+        )
         return count + 1, jnp.where(better, 1, length / 4), kept
 
     origin = jnp.zeros((2, len(z)))

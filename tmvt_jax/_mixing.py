@@ -10,7 +10,7 @@ def diagnose(draws: Array) -> tuple[Array, Array]:
     n = draws.shape[1] // 2
     halves = jnp.concatenate([draws[:, :n], draws[:, -n:]])
     ordered = jnp.sort(halves.ravel())
-    ranks = sum(jnp.searchsorted(ordered, halves, side) for side in ("left", "right")) / 2
+    ranks = (jnp.searchsorted(ordered, halves) + jnp.searchsorted(ordered, halves, "right")) / 2
     scores = jax.scipy.special.ndtri(ranks.astype(draws.dtype) / halves.size)
 
     means = scores.mean(1, keepdims=True)

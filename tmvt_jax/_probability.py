@@ -51,7 +51,8 @@ class Estimate(NamedTuple):
     status: Array
     plan: Plan
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 def probability(
@@ -180,10 +181,16 @@ def _with_points(
     else:
         proposal = jax.tree.map(lambda x: x[choice], proposals)
     rows, factor, saddle = solution.rows, solution.factor, solution.saddle
-    null = (solution.status == Status.EMPTY_REGION) | ((solution.status == 0) & _flat(rows, slivers))
+    null = (solution.status == Status.EMPTY_REGION) | (
+        (solution.status == 0) & _flat(rows, slivers)
+    )
     rounding = lax.stop_gradient(solution.rounding + width_rounding(rows)) + weight_noise(solution)
     # Points remove only the sampling error; where rounding alone passes rtol, stop at its level.
-    wanted = 0.0 if rtol is None else jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
+    wanted = (
+        0.0
+        if rtol is None
+        else jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
+    )
     wanted = jnp.where((solution.status == 0) & ~null, wanted, jnp.zeros_like(rounding))
     integral = integrate(settings, factor.system, proposal, key, wanted)
 
@@ -206,7 +213,9 @@ def _without_points(problem: Problem, rtol: Array | None, slivers: bool) -> Esti
     rows = standardise(harmless)
     log_prob, error, apart = few_rows(rows, len(problem.loc))
     error = lax.stop_gradient(error + width_rounding(rows))
-    integral = Integral(log_prob, jnp.zeros_like(error), jnp.full_like(error, jnp.inf), jnp.int32(0))
+    integral = Integral(
+        log_prob, jnp.zeros_like(error), jnp.full_like(error, jnp.inf), jnp.int32(0)
+    )
     plan = Plan(jnp.arange(len(problem.lower), dtype=jnp.int32), jnp.int32(0))
     null = rows.empty | apart | _flat(rows, slivers)
     return _conclude(problem, integral, error, log_prob + 4 * error, null, status, rtol, plan)

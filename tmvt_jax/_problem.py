@@ -55,7 +55,13 @@ def sliver(like: Array) -> float:
 
 
 def as_problem(
-    lower: Any, upper: Any, sigma: Any, df: Any, loc: Any, constraints: Any = None, check: bool = True
+    lower: Any,
+    upper: Any,
+    sigma: Any,
+    df: Any,
+    loc: Any,
+    constraints: Any = None,
+    check: bool = True,
 ) -> Problem:
     """Convert the arguments and check shapes; check values too when they are concrete."""
     for name, value in (("sigma", sigma), ("constraints", constraints)):
@@ -98,7 +104,9 @@ def as_problem(
 def _as_vector(name: str, value: Any, length: int) -> Array:
     array = as_float(name, value)
     if array.shape not in ((), (length,)):
-        raise ValueError(f"{name} must be a scalar or have length {length}, not shape {array.shape}")
+        raise ValueError(
+            f"{name} must be a scalar or have length {length}, not shape {array.shape}"
+        )
     return jnp.broadcast_to(array, (length,))
 
 
@@ -164,7 +172,9 @@ def nan_unless(good: Array, value: Array, problem: Problem) -> Array:
 def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     good = primals[0]
     everything = sum(leaf.sum() for leaf in jax.tree.leaves(tangents[2]))
-    return nan_unless(*primals), jnp.where(good, tangents[1], 0) + jnp.where(good, 0, jnp.nan) * everything
+    return nan_unless(*primals), jnp.where(good, tangents[1], 0) + jnp.where(
+        good, 0, jnp.nan
+    ) * everything
 
 
 def is_whole_space(problem: Problem) -> Array:

@@ -28,8 +28,11 @@ def few_rows(rows: Rows, dimension: int) -> tuple[Array, Array, Array]:
     joined = [jnp.stack(v) for v in ((low, -jnp.inf), (high, jnp.inf), (overlap, jnp.inf))]
     # The narrower row goes inside, where its width is exact.
     separate = [jnp.where(width[0] < width[1], x[::-1], x) for x in (lower, upper, width)]
-    bounds = jax.tree.map(lambda a, b: jnp.where(parallel & ~apart, a, b), joined, separate)
-    mass = bivariate.log_mass(bivariate.Rectangle(*bounds, jnp.where(parallel, 0, rho), rows.df))
+    lower, upper, width = jax.tree.map(
+        lambda a, b: jnp.where(parallel & ~apart, a, b), joined, separate
+    )
+    rho = jnp.where(parallel, 0, rho)
+    mass = bivariate.log_mass(bivariate.Rectangle(lower, upper, width, rho, rows.df))
 
     # Rows judged parallel may truly differ by this much, which blurs the ends of their overlap.
     blur = jnp.where(parallel & (dimension > 1), jnp.sqrt(eps), 0)

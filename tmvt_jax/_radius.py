@@ -65,7 +65,9 @@ def log_density(log_s: Array, df: Array) -> Array:
     x = 2 * log_s
     close = jnp.abs(x) < 0.5
     series = polynomial(jnp.where(close, x, 0), [1 / math.factorial(k) for k in range(2, 16)])
-    return constant + jnp.log(2 * df) / 2 - half * jnp.where(close, x * x * series, jnp.exp(x) - 1 - x)
+    return (
+        constant + jnp.log(2 * df) / 2 - half * jnp.where(close, x * x * series, jnp.exp(x) - 1 - x)
+    )
 
 
 def _frame(radius: Radius) -> tuple[Array, Array]:
@@ -86,7 +88,9 @@ def _scale(radius: Radius, df: Array, near: Array, offset: Array, log_mass: Arra
     safe_df = finite_df(df)
     # A radius of 10,000 beyond its mean has no weight left, and a larger one could overflow.
     log_s = jnp.minimum(log_typical + log_v / power, jnp.log1p(1e4 / jnp.sqrt(safe_df)))
-    log_proposal = jnp.log(power / spread) + log_v - log_mass - log_drop(jnp.where(tail, near, 0), offset)
+    log_proposal = (
+        jnp.log(power / spread) + log_v - log_mass - log_drop(jnp.where(tail, near, 0), offset)
+    )
     log_weight = log_density(log_s, safe_df) - log_proposal
     return Scale(jnp.where(is_normal(df), 0, log_s), jnp.where(is_normal(df), 0, log_weight))
 
@@ -99,7 +103,9 @@ def draw_scale(radius: Radius, df: Array, u: Array) -> Scale:
 def log_weight_at(radius: Radius, df: Array, log_s: Array) -> Array:
     near, width = _frame(radius)
     log_v = radius.power * (log_s - radius.log_typical)
-    offset = jnp.where(near > 0, jnp.exp(log_v), jnp.expm1(log_v) + radius.spread**2) / radius.spread
+    offset = (
+        jnp.where(near > 0, jnp.exp(log_v), jnp.expm1(log_v) + radius.spread**2) / radius.spread
+    )
     return _scale(radius, df, near, offset, anchored_moments(near, width, 1)[0]).log_weight
 
 

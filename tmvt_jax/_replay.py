@@ -41,7 +41,9 @@ def _replay(system: System, proposal: Proposal, s: Array, z: Array) -> _Replay:
     def tightest(own: Array) -> tuple[Array, Array]:
         best = own.at[system.target].max(own)
         tied = (own == best[system.target]).astype(own.dtype)
-        return best, tied / jnp.maximum(jnp.zeros_like(tied).at[system.target].add(tied), 1)[system.target]
+        return best, tied / jnp.maximum(jnp.zeros_like(tied).at[system.target].add(tied), 1)[
+            system.target
+        ]
 
     def together(shift: Array) -> tuple[Array, ...]:
         lower, sets_lower = tightest(s * slot.lower - shift)
@@ -116,8 +118,13 @@ def pull_back(
 
     def collect(carry: tuple[Array, Array], step: Array, later: Array) -> tuple[Any, Array]:
         k = jnp.maximum(last - step, 0)
-        current = jnp.where(pick(system.pivot, k) & (step <= last), later[0] - pick(z, k) * shares, carry[0])
-        out = [pick(gain, k) * current + pick(drive, k) for gain, drive in zip(gains, drives, strict=True)]
+        current = jnp.where(
+            pick(system.pivot, k) & (step <= last), later[0] - pick(z, k) * shares, carry[0]
+        )
+        out = [
+            pick(gain, k) * current + pick(drive, k)
+            for gain, drive in zip(gains, drives, strict=True)
+        ]
         return (current, put(carry[1], current, k)), jnp.stack(out)
 
     transposed = slots_of(system, proposal)[1].transpose(2, 0, 1)[::-1, None, ::-1]
@@ -132,6 +139,8 @@ def pull_back(
         on_s += matmul(steering.slope, total.mean)
         on_steering = Steering(matmul(total.mean, s), on_rows[:, 1], total.sd.sum(1))
     on_radius, on_df = pull_scale((on_s, shares))
-    on_bounds = (matmul(part, s) for part in total[:3])
-    on_system = System(*on_bounds, on_rows[:, 0], on_df, system.pivot, system.target)
+    on_lower, on_upper, on_width = (matmul(part, s) for part in total[:3])
+    on_system = System(
+        on_lower, on_upper, on_width, on_rows[:, 0], on_df, system.pivot, system.target
+    )
     return on_system, Proposal(on_radius, total.mean.sum(1), on_steering)

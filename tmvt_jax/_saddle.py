@@ -101,7 +101,16 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
     by_log_s = slope + first[1].sum()
     # psi is concave in s but not in log s; the last term makes this Newton's method in s.
     bend = slope_rate + growth * (by_scales.sum() - by_log_s)
-    return _Expansion(by_log_s, by_z, mu + first[0] - z, growth, bend, by_shifts, mixed, scale.log_weight + log_masses)
+    return _Expansion(
+        by_log_s,
+        by_z,
+        mu + first[0] - z,
+        growth,
+        bend,
+        by_shifts,
+        mixed,
+        scale.log_weight + log_masses,
+    )
 
 
 def _radial_and_rate(tilt: Array, df: Array) -> Any:
@@ -174,7 +183,9 @@ class _Newton(IterativeSolver):
         shortened = state._replace(length=state.length / 2)
         state = jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, shortened)
         done = stalled | (state.best.error < 1000 * eps) | (state.length < 1e-12)
-        return OptStep(state.best.tilt, state._replace(error=jnp.where(done, 0, jnp.ones_like(psi))))
+        return OptStep(
+            state.best.tilt, state._replace(error=jnp.where(done, 0, jnp.ones_like(psi)))
+        )
 
 
 def _first_tilt(system: System) -> Array:
@@ -197,7 +208,8 @@ def _solve_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Saddle, Sa
     saddle = _solve(*primals)
 
     def expand(system: System) -> _Expansion:
-        return _expand(saddle.tilt[1:], saddle.z, *_radial_and_rate(saddle.tilt, system.df), system)
+        radial, radial_rate = _radial_and_rate(saddle.tilt, system.df)
+        return _expand(saddle.tilt[1:], saddle.z, radial, radial_rate, system)
 
     at, change = jax.jvp(expand, primals, tangents)
     d_tilt, d_z = _newton_step(at, change, *primals)

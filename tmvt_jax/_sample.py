@@ -15,7 +15,15 @@ from ._kernel import points_for, run_kernel
 from ._points import uniforms
 from ._problem import as_problem
 from ._progress import progress_bar, tick
-from ._solution import ROUNDING_LIMIT, Solution, solve, tilting_proposal, weight_noise, weighting_status, without_derivative
+from ._solution import (
+    ROUNDING_LIMIT,
+    Solution,
+    solve,
+    tilting_proposal,
+    weight_noise,
+    weighting_status,
+    without_derivative,
+)
 from ._status import Status, describe, first_failure, precision_status, report
 
 _FAIR_TRIAL = 2**16  # Proposals made before a run can be given up as hopeless.
@@ -28,7 +36,8 @@ class Draws(NamedTuple):
     acceptance: Array
     status: Array
 
-    __repr__ = describe
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 def sample(
@@ -106,7 +115,13 @@ def _accepts(log_chance: Array, u: Array) -> Array:
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
 def draw_from(
-    key: Array, solution: Solution, n: int, batch: int, budget: int, mesh: Mesh | None, progress: bool
+    key: Array,
+    solution: Solution,
+    n: int,
+    batch: int,
+    budget: int,
+    mesh: Mesh | None,
+    progress: bool,
 ) -> Draws:
     solution = without_derivative(solution)
     system, status = solution.factor.system, weighting_status(solution)
@@ -161,6 +176,6 @@ def draw_from(
     normals = jnp.concatenate([run.points[:n, 1:], free], axis=1)
     x = to_original(solution.problem, loadings(solution), run.points[:n, 0], normals)
     measured = (status == 0) | (status == Status.BUDGET_SPENT)
-    return Draws(jnp.where(status == 0, x, jnp.nan), jnp.where(measured, run.chance, jnp.nan), status)
-
-
+    return Draws(
+        jnp.where(status == 0, x, jnp.nan), jnp.where(measured, run.chance, jnp.nan), status
+    )

@@ -1,4 +1,4 @@
-"""A problem solved once: its triangular system, saddle point, and how far arithmetic can be trusted."""
+"""A problem solved once: its triangular system, its saddle point and their rounding error."""
 
 from typing import Any, NamedTuple
 
@@ -63,7 +63,9 @@ def width_rounding(rows: Rows) -> Array:
 def weight_noise(solution: Solution) -> Array:
     """The size of the kernel's own error in a log weight."""
     psi, z = lax.stop_gradient((solution.saddle.psi, solution.saddle.z))
-    return by_precision(z, 1e-11, 5e-7) * len(z) + jnp.finfo(z.dtype).eps * (jnp.abs(psi) + (z * z).sum())
+    return by_precision(z, 1e-11, 5e-7) * len(z) + jnp.finfo(z.dtype).eps * (
+        jnp.abs(psi) + (z * z).sum()
+    )
 
 
 def weighting_status(solution: Solution) -> Array:

@@ -53,11 +53,11 @@ _MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "The problem is too ill-conditioned or too extreme for float64. "
-        "Drop nearly redundant coordinates, or add a small ridge to sigma."
+        "Rescale it, drop nearly redundant coordinates, or add a small ridge to any scale matrix."
     ),
     Status.REGION_MISSED: (
         "No point fell in the region, and it is not provably empty. "
-        "Raise n, or drop redundant rows of constraints."
+        "Raise n, or describe the region more directly."
     ),
     Status.ENVELOPE_VIOLATED: (
         "A proposal's weight exceeded the envelope, so draws would not be exact. "

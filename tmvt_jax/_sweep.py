@@ -1,4 +1,4 @@
-"""A triangular recurrence over many points, blocked so that most of its sums are matrix products."""
+"""A triangular recurrence over many points, blocked so that most sums are matrix products."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""Running means of weighted quantities, kept relative to the largest weight so nothing underflows."""
+"""Running means of weighted terms, held relative to the largest weight so none underflows."""
 
 from typing import Any, NamedTuple
 
@@ -10,10 +10,10 @@ FEW_POINTS = 25  # Below this effective sample size, a standard error means litt
 
 
 class Tally(NamedTuple):
-    """Means over `count` points a stream. Means, unlike sums, stay accurate in float32."""
+    """Means over `length` points a stream. Means, unlike sums, stay accurate in float32."""
 
     log_peak: Array  # The largest log weight so far.
-    count: Array
+    length: Array
     linear: Any  # A pytree of means of terms linear in the weight, in units of the peak.
     quadratic: Any  # The same for terms quadratic in the weight.
 
@@ -32,8 +32,8 @@ def empty_like(shapes: Tally) -> Tally:
 def merge(a: Tally, b: Tally) -> Tally:
     peaks = jnp.stack([a.log_peak, b.log_peak])
     log_peak, (scale_a, scale_b) = relative_weights(peaks)
-    count = a.count + b.count
-    share = b.count.astype(peaks.dtype) / jnp.maximum(count, 1).astype(peaks.dtype)
+    length = a.length + b.length
+    share = b.length.astype(peaks.dtype) / jnp.maximum(length, 1).astype(peaks.dtype)
 
     def blend(x: Any, y: Any, power: int) -> Any:
         def leaf(old: Array, new: Array) -> Array:
@@ -42,7 +42,7 @@ def merge(a: Tally, b: Tally) -> Tally:
 
         return jax.tree.map(leaf, x, y)
 
-    return Tally(log_peak, count, blend(a.linear, b.linear, 1), blend(a.quadratic, b.quadratic, 2))
+    return Tally(log_peak, length, blend(a.linear, b.linear, 1), blend(a.quadratic, b.quadratic, 2))
 
 
 def replicate_error(values: Array) -> Array:

@@ -75,7 +75,11 @@ class _BoxTransform(transforms.Transform):
         return (self.lower, self.upper), (("lower", "upper"), {})
 
     def eq(self, other: Any, static: bool = False) -> bool:
-        return isinstance(other, _BoxTransform) and self.lower is other.lower and self.upper is other.upper
+        return (
+            isinstance(other, _BoxTransform)
+            and self.lower is other.lower
+            and self.upper is other.upper
+        )
 
 
 biject_to.register(_Box, lambda box: _BoxTransform(box.lower_bound, box.upper_bound))
@@ -165,7 +169,9 @@ def _within(x: Array, lower: Array, upper: Array) -> Array:
 @jax.jit
 def _log_density(centred: Array, df: Array, cholesky: Array) -> Array:
     with jax.numpy_rank_promotion("allow"):
-        one = jnp.vectorize(lambda x, *rest: log_density(x[None], *rest)[0], signature="(d),(),(d,d)->()")
+        one = jnp.vectorize(
+            lambda x, *rest: log_density(x[None], *rest)[0], signature="(d),(),(d,d)->()"
+        )
         return one(centred, df, cholesky)
 
 
@@ -174,7 +180,9 @@ def _log_masses(parameters: list[Array], n: int) -> Array:
     d = parameters[0].shape[-1]
     plan = Plan(jnp.arange(d, dtype=jnp.int32), jnp.int32(0))
     settings: dict[str, Any] = {"n": n, "method": "auto" if d <= 2 else "tilting", "plan": plan}
-    log_mass = jax.vmap(lambda *p: probability(jax.random.key(0), *p, **settings).log_prob)(*parameters)
+    log_mass = jax.vmap(lambda *p: probability(jax.random.key(0), *p, **settings).log_prob)(
+        *parameters
+    )
     return jnp.where(log_mass == -jnp.inf, jnp.nan, log_mass)
 
 

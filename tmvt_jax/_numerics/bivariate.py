@@ -115,7 +115,7 @@ def _nodes(panel: _Panel, df: Array) -> tuple[Array, Array]:
 
 
 class _Work(NamedTuple):
-    count: Array
+    used: Array
     panels: _Panel
     logs: Array  # For each panel: its mass, its error, and its sensitivity to the correlation.
 
@@ -130,8 +130,8 @@ def _refine(box: Rectangle) -> tuple[Mass, _Panel]:
 
     def advance(work: _Work) -> _Work:
         """Evaluate two panels: the next of the first ones, or else the halves of the worst."""
-        fresh, worst = work.count < _FIRST_PANELS, jnp.argmax(work.logs[:, 1])
-        slots = jnp.where(fresh, work.count + jnp.arange(2), jnp.stack([worst, work.count]))
+        fresh, worst = work.used < _FIRST_PANELS, jnp.argmax(work.logs[:, 1])
+        slots = jnp.where(fresh, work.used + jnp.arange(2), jnp.stack([worst, work.used]))
         pair = jax.tree.map(lambda x: jnp.where(fresh, x[slots], x[worst]), work.panels)
         middle = (pair.start + pair.stop) / 2
         pair = pair._replace(
@@ -149,12 +149,12 @@ def _refine(box: Rectangle) -> tuple[Mass, _Panel]:
         strain = jnp.where(terms > 0, -2 * inner * terms, 0).sum(1)
         logs = top + jnp.log(jnp.stack([mass, error, strain], 1))
         panels = jax.tree.map(lambda x, new: x.at[slots].set(new), work.panels, pair)
-        return _Work(work.count + 1 + fresh, panels, work.logs.at[slots].set(logs))
+        return _Work(work.used + 1 + fresh, panels, work.logs.at[slots].set(logs))
 
     def unfinished(work: _Work) -> Array:
         _, error, rounding = summarise(work)
-        rough = (error > jnp.maximum(rounding, 3e-11)) & (work.count < _MOST_PANELS)
-        return (work.count < _FIRST_PANELS) | rough
+        rough = (error > jnp.maximum(rounding, 3e-11)) & (work.used < _MOST_PANELS)
+        return (work.used < _FIRST_PANELS) | rough
 
     spare = (0, _MOST_PANELS - _FIRST_PANELS)
     panels = jax.tree.map(lambda x: jnp.pad(x, spare), _first_panels(box))
@@ -183,7 +183,9 @@ def _with_gradient(rectangle: Rectangle) -> tuple[Mass, Rectangle]:
         shift = jnp.where(finite, moved, ends) - ends
         strips = ends + shift * (0.5 + jnp.array([[-0.5, 0.5]]) * 3**-0.5)
         unused = log_weight == -jnp.inf
-        log_value = _log_integrand(jnp.append(jnp.where(unused, x[0], x), strips), box)[0] - mass.log
+        log_value = (
+            _log_integrand(jnp.append(jnp.where(unused, x[0], x), strips), box)[0] - mass.log
+        )
         inside = jnp.exp(jnp.where(unused, -jnp.inf, log_value[:-4] + log_weight)).sum()
         edges = jnp.exp(jnp.where(finite, log_value[-4:].reshape(2, 2), -jnp.inf)) * shift / 2
         return jnp.log(inside + edges[1].sum() - edges[0].sum())
@@ -195,5 +197,5 @@ def _with_gradient(rectangle: Rectangle) -> tuple[Mass, Rectangle]:
 @log_mass.defjvp
 def _log_mass_jvp(primals: tuple[Rectangle], tangents: tuple[Any]) -> tuple[Mass, Mass]:
     mass, gradient = _with_gradient(*primals)
-    change = sum((g * dx).sum() for g, dx in zip(gradient, tangents[0], strict=True))
+    change = jnp.stack([(g * dx).sum() for g, dx in zip(gradient, tangents[0], strict=True)]).sum()
     return mass, Mass(change, jnp.zeros_like(change))

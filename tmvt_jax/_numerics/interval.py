@@ -5,7 +5,7 @@ and a width. Points in it are offsets from an anchor: the near end for a tail or
 interval, zero otherwise. Its mass is held as a multiple of the density at the anchor.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,7 @@ _WIDEST = 100.0
 class Interval(NamedTuple):
     reflected: Array
     near: Array
-    width: Array | None  # None for a half line.
+    width: Any  # An array, or None for a half line.
 
 
 def frame(a: Array, b: Array, width: Array) -> Interval:

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .approximations import LOG_ROOT_2PI, by_precision
-from .interval import Interval, anchor, far_density, far_offset, frame, is_anchored, locate, log_drop
+from .interval import (
+    Interval,
+    anchor,
+    far_density,
+    far_offset,
+    frame,
+    is_anchored,
+    locate,
+    log_drop,
+)
 from .normal_draw import draw
 
 
@@ -34,7 +43,9 @@ def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]
         for v in scipy.special.roots_sh_legendre(count)
     )
     start = anchor(near, width)
-    reach = 2 * depth / (start + jnp.maximum(start, jnp.sqrt(jnp.minimum(start, 1e9) ** 2 + 2 * depth)))
+    reach = (
+        2 * depth / (start + jnp.maximum(start, jnp.sqrt(jnp.minimum(start, 1e9) ** 2 + 2 * depth)))
+    )
     first = jnp.where(is_anchored(near, width), 0, jnp.maximum(near, -reach))
     length = jnp.minimum(far_offset(near, width), reach) - first
     offsets = first[None] + length[None] * nodes
@@ -45,8 +56,8 @@ def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]
     zeros = [jnp.zeros((), near.dtype)] * len(terms)
     total, *sums = lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
     # The mean lies within two deviations of the anchor, so centring afterwards loses little.
-    raw = [1, *(part / total for part in sums)]
-    central = [
+    raw: list[Any] = [1, *(part / total for part in sums)]
+    central: list[Any] = [
         sum(math.comb(k, j) * raw[j] * (-raw[1]) ** (k - j) for j in range(k + 1))
         for k in range(2, order + 1)
     ]
@@ -61,7 +72,7 @@ def _anchored_moments_jvp(
     (near, width), (d_near, d_width) = primals, tangents
     values = anchored_moments(near, width, order + 1)
     log_mass, mean, variance = values[:3]
-    central = (None, 0, *values[2:])
+    central: tuple[Any, ...] = (1, 0, *values[2:])
     inflow = far_density(near, width) * jnp.exp(-log_mass) * d_width
     gap = far_offset(near, width) - mean
     out = [

@@ -132,7 +132,8 @@ def slopes(u: Array, complement: Array, near: Array, width: Array | None, offset
 def _draw_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     du, _, d_near, d_width = tangents
     offset, log_mass = draw(*primals)
-    by = slopes(*primals, offset)
+    u, complement, near, width = primals
+    by = slopes(u, complement, near, width, offset)
     d_offset, d_mass = by.offset_by_near * d_near + by.offset_by_u * du, by.mass_by_near * d_near
     if d_width is not None:
         d_offset += by.offset_by_width * d_width

@@ -28,7 +28,7 @@ def tally_weights(log_weight: Array, count: Array) -> Tally:
 
 
 def effective_size(weights: Tally) -> Array:
-    return weights.count * weights.linear**2 / weights.quadratic
+    return weights.length * weights.linear**2 / weights.quadratic
 
 
 def weigh(log_weight: Array, values: Array, normalize: bool) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ def mean_and_error(moments: Moments, centre: Array) -> tuple[Array, Array]:
         shift = totals[:, 0] / weight / divisor
         variance = spread - 2 * shift * (cross / divisor) + shift**2 * square
         noise = eps * (4 + 2 * jnp.abs(jnp.where(unit > 0, moments.squares.log_peak, 0))) * spread
-        error = jnp.sqrt(jnp.maximum(variance, noise) / (moments.means.count - 1)) / weight
-        error = jnp.where(moments.means.count > 1, error, jnp.nan)
+        error = jnp.sqrt(jnp.maximum(variance, noise) / (moments.means.length - 1)) / weight
+        error = jnp.where(moments.means.length > 1, error, jnp.nan)
     rounding = 2 * eps * (jnp.abs(centre) + unit * jnp.sqrt(spread) / weight)
     return value, jnp.maximum(unit * error, rounding)

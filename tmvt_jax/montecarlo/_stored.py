@@ -155,7 +155,7 @@ def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
         nan_on_failure(x, whole.status)
         for x in (value.reshape(values.shape), error.reshape(values.shape), effective_size(weights))
     )
-    return Average(value, error, size, whole.pareto_k, weights.count, whole.status)
+    return Average(value, error, size, whole.pareto_k, weights.length, whole.status)
 
 
 @partial(light_jit, static_argnums=3)
