@@ -75,13 +75,11 @@ def test_draws_under_a_singular_sigma():
 
 def test_equality_among_the_rows():
     rows = np.vstack([np.ones(4), EYE, np.zeros(4)])
-    x = np.asarray(
-        tmvt.sample(
-            KEY, [1, 0, 0, 0, 0, -1], [1, *[inf] * 5], 1e6 * EYE, constraints=rows, n=20_000
-        ).x
-    )
-    np.testing.assert_allclose(x.sum(1), 1, atol=1e-9)
-    assert min(stats.kstest(x, stats.beta(1, 3).cdf).pvalue) > 1e-4  # Uniform on the simplex.
+    bounds = [1, 0, 0, 0, 0, -1], [1, *[inf] * 5]
+    x = np.asarray(tmvt.sample(KEY, *bounds, EYE / 4, constraints=rows, n=20_000).x)
+    np.testing.assert_allclose(x.sum(1), 1, atol=1e-12)
+    naive = naive_draws(10**6, 0, inf, (EYE - 1 / 4) / 4, inf, 1 / 4)
+    assert min(stats.ks_2samp(x, naive).pvalue) > 1e-4
 
 
 @pytest.mark.parametrize("gap", [1, 1e-6, 0])
@@ -92,6 +90,14 @@ def test_empty_region(gap):
     assert (result.prob, result.log_prob, result.status) == (0, -inf, 0)
     with pytest.raises(ValueError, match="region is empty"):
         tmvt.sample(KEY, *problem, n=20_000)
+
+
+def test_float32_proves_emptiness_from_the_constraints_alone(float32):
+    lower, upper = [0, -inf, -inf, 0, -inf, -inf], [inf, -1, *[inf] * 4]
+    assert estimate(lower, upper, SIGMA, 4, LOC, PAIRS).prob == 0
+    # A ridge too small for float32 to see leaves this box a probability far above zero.
+    with pytest.raises(RuntimeError, match="Enable x64"):
+        estimate(lower, upper, PAIRS @ PAIRS.T + 1e-8 * np.eye(6), 0.5)
 
 
 def test_a_small_region_is_not_taken_for_empty():

@@ -43,7 +43,7 @@ def log_lower_bound(
 def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     rows = solution.rows
     if len(rows.lower) == 1:
-        bound, error, _ = few_rows(rows, 1)
+        bound, error, _ = few_rows(rows, None)
     else:
         bound, error = _jensen(_maximise(lax.stop_gradient(solution)), solution)
     bound -= lax.stop_gradient(4 * (error + solution.rounding + width_rounding(rows)))

@@ -211,7 +211,7 @@ def _with_points(
 def _without_points(problem: Problem, rtol: Array | None, slivers: bool) -> Estimate:
     harmless, status = sanitise(problem)
     rows = standardise(harmless)
-    log_prob, error, apart = few_rows(rows, len(problem.loc))
+    log_prob, error, apart = few_rows(rows, harmless.constraints)
     error = lax.stop_gradient(error + width_rounding(rows))
     integral = Integral(
         log_prob, jnp.zeros_like(error), jnp.full_like(error, jnp.inf), jnp.int32(0)

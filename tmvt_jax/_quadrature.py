@@ -8,7 +8,7 @@ from ._numerics import bivariate, student
 from ._problem import Rows, infinity
 
 
-def few_rows(rows: Rows, dimension: int) -> tuple[Array, Array, Array]:
+def few_rows(rows: Rows, constraints: Array | None) -> tuple[Array, Array, Array]:
     """The log probability, its error, and whether the rows exclude each other."""
     lower, upper, width = (
         jnp.where(jnp.abs(x) < infinity(x), x, lax.stop_gradient(x) * jnp.inf) for x in rows[:3]
@@ -19,7 +19,11 @@ def few_rows(rows: Rows, dimension: int) -> tuple[Array, Array, Array]:
         return log_prob, eps * (8 + 4 * jnp.abs(log_prob)), jnp.array(False)
 
     rho = (rows.correlation[0, 1] + rows.correlation[1, 0]) / 2
-    parallel = (jnp.abs(rho) > 1 - 8 * eps) | ((dimension == 1) & (rho != 0))
+    certain = jnp.array(False)
+    if constraints is not None:
+        crossed = jnp.outer(*constraints)
+        certain = (jnp.abs(crossed - crossed.T) <= 4 * eps * jnp.abs(crossed)).all()
+    parallel = (jnp.abs(rho) > 1 - 8 * eps) | (certain & (rho != 0))
     # Parallel rows become their intersection and a row without bounds.
     low = jnp.maximum(lower[0], jnp.where(rho > 0, lower[1], -upper[1]))
     high = jnp.minimum(upper[0], jnp.where(rho > 0, upper[1], -lower[1]))
@@ -34,9 +38,9 @@ def few_rows(rows: Rows, dimension: int) -> tuple[Array, Array, Array]:
     rho = jnp.where(parallel, 0, rho)
     mass = bivariate.log_mass(bivariate.Rectangle(lower, upper, width, rho, rows.df))
 
-    # Rows judged parallel may truly differ by this much, which blurs the ends of their overlap.
-    blur = jnp.where(parallel & (dimension > 1), jnp.sqrt(eps), 0)
+    # Rows that only sigma makes parallel may differ by this much, which blurs the ends of their overlap.
+    blur = jnp.where(parallel & ~certain, jnp.sqrt(eps), 0)
     steepness = 1 / jnp.abs(overlap) + jnp.sqrt(1 + 2 * jnp.abs(mass.log))
     error = lax.stop_gradient(mass.rel_error + jnp.where(blur > 0, blur * steepness, 0))
-    doubtful = apart & (blur > 1e-5) & (overlap > -40 * blur)
+    doubtful = apart & (blur > 1e-5)
     return mass.log, jnp.where(doubtful, jnp.inf, error), apart & ~doubtful

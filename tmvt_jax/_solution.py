@@ -37,7 +37,7 @@ def solve(problem: Problem, order: Array | None) -> Solution:
     saddle = find_saddle(factor.system)
     status = first_failure(
         (input_status != 0, input_status),
-        (rows.empty | is_empty(factor), Status.EMPTY_REGION),
+        (rows.empty | is_empty(problem, factor), Status.EMPTY_REGION),
         (~(saddle.error < by_precision(saddle.psi, 1e-4, 3e-2)), precision_status(saddle.psi)),
     )
     rounding = _rounding(*lax.stop_gradient((rows, factor, saddle)))

@@ -81,7 +81,7 @@ _MESSAGES = {
     Status.NOT_MIXED: "The chains have not mixed (R-hat is high). Raise warmup and n.",
     Status.NOT_FINITE: "A function returned NaN or an infinity at a point that has weight.",
 }
-_BAD_INPUT = range(Status.INVALID_BOUNDS, Status.EMPTY_REGION + 1)
+_BAD_INPUT = (*range(Status.INVALID_BOUNDS, Status.EMPTY_REGION + 1), Status.MOMENT_UNDEFINED)
 _KEEP_THEIR_VALUE = (Status.OK, Status.TOLERANCE_NOT_MET, Status.UNRELIABLE, Status.NOT_MIXED)
 
 
