@@ -26,6 +26,7 @@ def test_three_devices_agree_with_one():
     check(run_python("tests/on_devices.py", **QUICK), 3)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

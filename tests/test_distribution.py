@@ -82,6 +82,7 @@ def test_moments_that_do_not_exist():
     assert tmvt.TruncatedMVT(0, 1, SIGMA, 0.3).cov().status == 0
 
 
+@pytest.mark.slow
 def test_triangle_is_bounded_though_no_row_is():
     rows = [[1, 0], [0, 1], [-1, -1]]
     dist = tmvt.TruncatedMVT([0, 0, -2], inf, np.eye(2), 0.5, constraints=rows)
@@ -101,6 +102,7 @@ def test_triangle_is_bounded_though_no_row_is():
         tmvt.TruncatedMVT([0, 0, -inf], [inf, inf, -2], np.eye(2), 0.5, constraints=rows).mean()
 
 
+@pytest.mark.slow
 def test_expectation_and_its_gradient():
     """Expected shortfall of a t has a closed form."""
 

@@ -43,6 +43,7 @@ def test_polytope():
     assert_matches_exact_draws(-1, [2, np.inf, 1, np.inf, 3, 2], SIGMA, 4, 0.3, ROWS)
 
 
+@pytest.mark.slow
 def test_short_chains_warn():
     with pytest.warns(RuntimeWarning, match="not mixed"):
         tmvt.approximate_gibbs(KEY, LOWER, UPPER, SIGMA, 0.7, n=8, chains=2, warmup=0)

@@ -52,6 +52,7 @@ def test_transform_handles_every_kind_of_side():
     assert transform.log_abs_det_jacobian(x, y) == approx(expected)
 
 
+@pytest.mark.slow
 def test_likelihood_recovers_its_parameters():
     lower, upper, sigma = np.array([0, -inf, -1]), np.array([inf, 1, 4]), SIGMA[:3, :3]
     data = tmvt.sample(KEY, lower, upper, 1.5**2 * sigma, 5, [0.5, 0.5, 0.5], n=1500).x

@@ -39,6 +39,7 @@ def test_ordering_cone(precision, df):
     assert_close(estimate(0, inf, structured(4, 0.3), df, constraints=PAIRS), -math.log(24))
 
 
+@pytest.mark.slow
 def test_long_ordering_cone():
     steps = np.diff(np.eye(30), axis=0)
     assert_close(estimate(0, inf, structured(30, 0.3), 4, constraints=steps), -math.lgamma(31))
@@ -112,7 +113,7 @@ def test_a_small_region_is_not_taken_for_empty():
         )
 
 
-@pytest.mark.parametrize("method", ["tilting", "lookahead"])
+@pytest.mark.parametrize("method", ["tilting", pytest.param("lookahead", marks=pytest.mark.slow)])
 def test_gradient_with_dependent_rows(method):
     def log_prob(arguments):
         return estimate(*arguments, method=method).log_prob

@@ -66,7 +66,7 @@ def test_printed_columns(d, rho, lower, upper, low, high, percent):
 
 @pytest.mark.parametrize(
     ("d", "rho", "lower", "upper", "low"),
-    [pytest.param(*r[:5], marks=() if r[0] in (10, 150) else pytest.mark.slow) for r in PRINTED],
+    [pytest.param(*r[:5], marks=() if r[0] == 10 else pytest.mark.slow) for r in PRINTED],
 )
 def test_printed_lower_bounds(d, rho, lower, upper, low):
     bound = tmvt.log_lower_bound(lower, upper, structured(d, rho), 10)

@@ -23,7 +23,7 @@ _TRUST = (0.25, 0.65, 1.0)
 CANDIDATES = 1 + len(_TRUST)
 DEFAULT_LOOKAHEAD = 2
 _STREAMS = 12
-_MARGIN = 1.5  # Tilting's weights are bounded, so it keeps a close contest.
+_MARGIN = 2.0  # Tilting's weights are bounded, so it keeps a close contest.
 
 
 def worth_fitting(n: int, rows: int) -> bool:
@@ -87,7 +87,9 @@ def choose(
         left = pilot.length * means.var(1, ddof=1) / weights.var(1)
         # What stratification has gained in the pilot, it goes on gaining in longer streams.
         further = jnp.minimum(left[0], 1) ** (math.log(main.length, pilot.length) - 1)
-        variance = variance * left * jnp.nan_to_num(further, nan=1)
+        # Unbounded weights gain less than tilting's: about this power of it, on random problems.
+        powers = jnp.full(CANDIDATES, 0.65).at[0].set(1)
+        variance = variance * left * jnp.nan_to_num(further, nan=1) ** powers
 
     # A pilot seldom meets a candidate's rare huge weights, but tilting's wider points go where
     # they lie. Their share of the variance is estimated there, and Sobol points do not lower it.
