@@ -55,7 +55,7 @@ def factor_log_prob(loadings, lower, upper, df):
     s, log_weight = np.ones(1), np.zeros(1)
     if np.isfinite(df):
         # The substitution shortens the left tail of log s, which is long at small df.
-        t = np.linspace(-6, 3, 181)
+        t = np.linspace(-6, 6.5, 226)
         log_s = (t - np.exp(-t) + 1) / np.sqrt(2 * df)
         t, log_s = t[log_s > -600], log_s[log_s > -600]
         s = np.exp(log_s)

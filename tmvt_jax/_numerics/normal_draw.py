@@ -122,9 +122,13 @@ def slopes(u: Array, complement: Array, near: Array, width: Array | None, offset
     # How far the quantile follows each end.
     per_density = jnp.exp(log_drop(anchor(near, width), offset))
     pull_near, pull_end = complement * at_near * per_density, u * at_end * per_density
-    far_pull = pull_end * (span - offset) * ends.hazard / ends.end_hazard - pull_near * offset
     pull = pull_near + pull_end - is_anchored(near, width).astype(near.dtype)
-    lag = jnp.where(_is_far(near), ends.excess * far_pull, pull)
+    # In a tail that sum cancels; differences of hazards give the same without a large term.
+    inside = jnp.where(tail, offset, 0)
+    excess = hazard_excess(jnp.where(tail, near, 0) + inside)
+    tail_lag = pull_near * (ends.excess - excess - inside) / ends.hazard
+    tail_lag += pull_end * (ends.end_excess - excess + span - inside) / ends.end_hazard
+    lag = jnp.where(tail, tail_lag, pull)
     return Slopes(per_density * mass, once(lag), pull_end, -once(mean), at_end / mass)
 
 
