@@ -38,7 +38,7 @@ def few_rows(rows: Rows, constraints: Array | None) -> tuple[Array, Array, Array
     rho = jnp.where(parallel, 0, rho)
     mass = bivariate.log_mass(bivariate.Rectangle(lower, upper, width, rho, rows.df))
 
-    # Rows that only sigma makes parallel may differ by this much, which blurs the ends of their overlap.
+    # Rows that only sigma makes parallel may differ by this much, which blurs their overlap.
     blur = jnp.where(parallel & ~certain, jnp.sqrt(eps), 0)
     steepness = 1 / jnp.abs(overlap) + jnp.sqrt(1 + 2 * jnp.abs(mass.log))
     error = lax.stop_gradient(mass.rel_error + jnp.where(blur > 0, blur * steepness, 0))

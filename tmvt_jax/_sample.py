@@ -157,7 +157,9 @@ def draw_from(
 
     def unfinished(run: _Run) -> Array:
         made = run.rounds * per_round
-        hopeless = (made >= _FAIR_TRIAL) & (30 * jnp.maximum(run.chance, 0.03 / made) * budget < n)
+        expected = run.chance * made
+        at_best = (expected + 4 * jnp.sqrt(expected) + 0.1) / made
+        hopeless = (made >= _FAIR_TRIAL) & (at_best * budget < n)
         wanted = (run.accepted < n) | (run.rounds == 0)
         return wanted & (made < budget) & ~hopeless & ~run.violated & (status == 0)
 
