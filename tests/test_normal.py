@@ -115,25 +115,26 @@ def test_derivatives_of_draw():
 
 
 def test_narrowest_interval():
-    assert normal.log_mass(0.0, 1e-20) == pytest.approx(-46.970640393, abs=1e-9)
+    assert jax.jit(normal.log_mass)(0.0, 1e-20) == pytest.approx(-46.970640393, abs=1e-9)
 
 
 def test_no_gap_where_erfcx_underflows(precision):
     a = jnp.linspace(*((37.5, 37.7) if precision == "float64" else (13.0, 13.4)), 21)
     exact = [(mp.mpf(float(x)), mp.inf) for x in a]
 
+    @jax.jit
     def f(a):
         return normal.log_mass(a, jnp.inf)
 
     rtol = 1e-12 if precision == "float64" else 1e-5
     np.testing.assert_allclose(f(a), judge(lambda a, b: mp.log(mass(a, b)), exact), rtol)
-    np.testing.assert_allclose(jax.vmap(jax.grad(f))(a), -judge(mean, exact), rtol)
-    np.testing.assert_allclose(jax.vmap(jax.hessian(f))(a), judge(variance, exact) - 1, rtol)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(f)))(a), -judge(mean, exact), rtol)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.hessian(f)))(a), judge(variance, exact) - 1, rtol)
 
 
 def test_infinite_bounds_have_zero_gradient():
-    gradient = jax.grad(normal.log_mass, (0, 1))
-    assert normal.log_mass(-np.inf, np.inf) == 0
+    gradient = jax.jit(jax.grad(normal.log_mass, (0, 1)))
+    assert jax.jit(normal.log_mass)(-np.inf, np.inf) == 0
     assert gradient(-np.inf, np.inf) == (0, 0)
     assert gradient(-np.inf, 0.0) == (0, pytest.approx(np.sqrt(2 / np.pi)))
 
