@@ -159,6 +159,20 @@ def test_float32_refuses_what_it_cannot_do(float32):
         estimate(3, 3 + 1e-9, SIGMA)
 
 
+@pytest.mark.parametrize("bound", [1e10, 1e17, 1e24, 1e28, 1e35, 1e100, 1e160, 1e220, 1e300])
+def test_huge_bounds_are_right_or_refused(precision, bound):
+    """Far out, a Cauchy tail is proportional to one over the bound."""
+    bound = min(bound, float(np.finfo(precision).max))
+    known = estimate(1e6, np.inf, SIGMA, 1)
+    try:
+        result = estimate(bound, np.inf, SIGMA, 1)
+    except RuntimeError as error:
+        assert "too extreme" in str(error)
+        assert bound > 1e10
+    else:
+        assert_close(result, known.log_prob - np.log(bound / 1e6), slack=5 * known.rel_error)
+
+
 def test_new_values_do_not_recompile(caplog):
     estimate(**GOOD), tmvt.sample(KEY, **GOOD)
     other = {"lower": np.ones(4), "upper": np.full(4, np.inf), "sigma": 2 * np.eye(4), "df": np.inf}

@@ -129,7 +129,9 @@ def test_no_gap_where_erfcx_underflows(precision):
     rtol = 1e-12 if precision == "float64" else 1e-5
     np.testing.assert_allclose(f(a), judge(lambda a, b: mp.log(mass(a, b)), exact), rtol)
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(f)))(a), -judge(mean, exact), rtol)
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.hessian(f)))(a), judge(variance, exact) - 1, rtol)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(jax.hessian(f)))(a), judge(variance, exact) - 1, rtol
+    )
 
 
 def test_infinite_bounds_have_zero_gradient():

@@ -103,5 +103,5 @@ def test_no_draws_from_a_false_envelope():
 
 
 def test_draws_refuse_a_biased_gradient():
-    with pytest.raises(TypeError, match="not differentiable"):
+    with pytest.raises(TypeError, match="cannot be differentiated"):
         jax.make_jaxpr(jax.grad(lambda loc: tmvt.sample(KEY, 0, 1, 1.0, loc=loc).x.mean()))(0.0)

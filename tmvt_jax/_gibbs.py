@@ -11,14 +11,14 @@ from jax.scipy.linalg import solve_triangular
 from . import _radius
 from ._coordinates import MAX_ENTRIES, free_dimensions, loadings, to_original
 from ._factor import System, unit_rows
-from ._inputs import as_count, as_key, is_concrete
+from ._inputs import as_count, as_key, is_concrete, without_derivative
 from ._kernel import points_for, run_kernel
 from ._mixing import diagnose
 from ._numerics import normal
 from ._numerics.linear import matmul
 from ._points import make_points, uniforms
 from ._problem import as_problem
-from ._solution import Solution, solve, tilting_proposal, weighting_status, without_derivative
+from ._solution import Solution, solve, tilting_proposal, weighting_status
 from ._status import Status, describe, first_failure, has_value, report
 
 _STARTS_A_CHAIN = 128

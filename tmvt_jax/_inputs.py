@@ -62,3 +62,17 @@ def refuse(name: str, bad: Any, cause: str) -> None:
     if is_concrete(bad) and np.any(np.asarray(bad)):
         index = ", ".join(str(i) for i in np.argwhere(np.asarray(bad))[0])
         raise ValueError(f"{name}[{index}] {cause}" if index else f"{name} {cause}")
+
+
+@jax.custom_jvp
+def without_derivative(values: Any) -> Any:
+    """The same values, for a sampler that must refuse to be differentiated."""
+    return values
+
+
+@without_derivative.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
+    raise TypeError(
+        "These draws cannot be differentiated: accepting and rejecting would bias the gradient. "
+        "Put jax.lax.stop_gradient on the arguments, or use TruncatedMVT.expect for an expectation."
+    )

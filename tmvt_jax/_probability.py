@@ -186,12 +186,10 @@ def _with_points(
     )
     rounding = lax.stop_gradient(solution.rounding + width_rounding(rows)) + weight_noise(solution)
     # Points remove only the sampling error; where rounding alone passes rtol, stop at its level.
-    wanted = (
-        0.0
-        if rtol is None
-        else jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
-    )
-    wanted = jnp.where((solution.status == 0) & ~null, wanted, jnp.zeros_like(rounding))
+    wanted = jnp.zeros_like(rounding)
+    if rtol is not None:
+        room = jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
+        wanted = jnp.where((solution.status == 0) & ~null, room, 0)
     integral = integrate(settings, factor.system, proposal, key, wanted)
 
     # A variance dropped as rounding blurs the dependent rows, which matters if they cut deeply.

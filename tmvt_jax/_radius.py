@@ -120,6 +120,10 @@ def central_scale(radius: Radius, df: Array) -> tuple[Scale, Array]:
     return scale, slope
 
 
+def log_floor(like: Array) -> float:
+    """The least log s at which the stand-in for an infinite bound stays out of reach."""
+    return by_precision(like, -460.0, -60.0)
+
+
 def to_multiplier(log_s: Array) -> Array:
-    """s itself, kept large enough that the stand-in for an infinite bound stays out of reach."""
-    return jnp.exp(jnp.maximum(log_s, by_precision(log_s, -460.0, -60.0)))
+    return jnp.exp(jnp.maximum(log_s, log_floor(log_s)))

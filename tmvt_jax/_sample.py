@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from ._chunks import as_mesh, device_count, on_each_device, points_per_chunk
 from ._coordinates import MAX_ENTRIES, free_dimensions, loadings, to_original
-from ._inputs import as_count, as_key, is_concrete
+from ._inputs import as_count, as_key, is_concrete, without_derivative
 from ._kernel import points_for, run_kernel
 from ._points import uniforms
 from ._problem import as_problem
@@ -22,7 +22,6 @@ from ._solution import (
     tilting_proposal,
     weight_noise,
     weighting_status,
-    without_derivative,
 )
 from ._status import Status, describe, first_failure, precision_status, report
 

@@ -1,8 +1,7 @@
 """A problem solved once: its triangular system, its saddle point and their rounding error."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -35,10 +34,12 @@ def solve(problem: Problem, order: Array | None) -> Solution:
     rows = standardise(problem)
     factor = factorise(rows, len(problem.loc), order)
     saddle = find_saddle(factor.system)
+    converged = saddle.error < by_precision(saddle.psi, 1e-4, 3e-2)
+    within_range = saddle.log_s > _radius.log_floor(saddle.psi) + 10
     status = first_failure(
         (input_status != 0, input_status),
         (rows.empty | is_empty(problem, factor), Status.EMPTY_REGION),
-        (~(saddle.error < by_precision(saddle.psi, 1e-4, 3e-2)), precision_status(saddle.psi)),
+        (~(converged & within_range), precision_status(saddle.psi)),
     )
     rounding = _rounding(*lax.stop_gradient((rows, factor, saddle)))
     return Solution(problem, rows, factor, saddle, rounding, status)
@@ -74,19 +75,6 @@ def weighting_status(solution: Solution) -> Array:
     return first_failure(
         (solution.status != 0, solution.status),
         (~(rounding < ROUNDING_LIMIT), precision_status(rounding)),
-    )
-
-
-@jax.custom_jvp
-def without_derivative(solution: Solution) -> Solution:
-    return solution
-
-
-@without_derivative.defjvp
-def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise TypeError(
-        "Draws are not differentiable: accepting and rejecting would bias the gradient. "
-        "Use TruncatedMVT.expect, or put jax.lax.stop_gradient on the arguments."
     )
 
 

@@ -84,11 +84,11 @@ def _inspect(sigma: Any, toeplitz: bool, xp: Any) -> tuple[Any, Any, dict[str, A
 @functools.partial(jax.jit, static_argnames="toeplitz")
 def _factor_traced(sigma: Array, toeplitz: bool) -> Shape:
     scales, correlation, faults = _inspect(sigma, toeplitz, jnp)
-    poison = nan_unless(~jnp.stack([fault.any() for fault in faults.values()]).any())
+    poison = one_or_nan(~jnp.stack([fault.any() for fault in faults.values()]).any())
     return Shape(scales * poison, jnp.linalg.cholesky(correlation) * poison)
 
 
-def nan_unless(good: Array) -> Array:
+def one_or_nan(good: Array) -> Array:
     """1 or NaN. Multiplying by it, unlike selecting a NaN, spoils the gradient too."""
     return jnp.where(good, 1.0, jnp.nan)
 

@@ -17,7 +17,7 @@ from ._checks import (
     as_alpha,
     as_shape,
     as_values,
-    nan_unless,
+    one_or_nan,
     with_coordinates,
 )
 from ._table import RadialTable, excess, radial_table
@@ -116,7 +116,7 @@ def _joint(table: RadialTable | None, shape: Shape, x: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="d")
 def _radial(table: RadialTable | None, r: Array, d: int) -> Array:
-    finite = jnp.where(r == jnp.inf, 1.0, r) * nan_unless(r >= 0)
+    finite = jnp.where(r == jnp.inf, 1.0, r) * one_or_nan(r >= 0)
     z, log_scale = _whiten(Shape(jnp.ones(1), jnp.eye(1)), finite[..., None])
     log_sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
     value = log_sphere + _isotropic(table, d, z[..., 0] ** 2, log_scale)
@@ -144,4 +144,4 @@ def _conditional(
     else:
         points = jnp.concatenate([given, x[..., None]], axis=-1)
         value = _joint(table, shape, points) - _joint(given_table, shape.leading(), given)
-    return value * nan_unless(jnp.isfinite(given).all(axis=-1))
+    return value * one_or_nan(jnp.isfinite(given).all(axis=-1))

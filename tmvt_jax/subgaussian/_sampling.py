@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from .._inputs import as_count, as_key, is_concrete
-from ._checks import Shape, as_alpha, as_shape, as_values, nan_unless
+from .._inputs import as_count, as_key, is_concrete, without_derivative
+from ._checks import Shape, as_alpha, as_shape, as_values, one_or_nan
 from ._envelope import Envelope, assess, envelope
 from ._variates import log_one_sided_stable, open_uniform, reduced_t
 
@@ -158,7 +158,7 @@ def _attempt(
     width = predictor.spread * jnp.sqrt(stretch * core * growth)
     # A breach of the envelope would bias the draws silently, so it gives NaN. NaN is accepted,
     # which passes it on to the caller without spending the budget of proposals.
-    return scale * (mean + width * t) * nan_unless(log_accept <= 0), ~(log_u > log_accept)
+    return scale * (mean + width * t) * one_or_nan(log_accept <= 0), ~(log_u > log_accept)
 
 
 def _collect(
@@ -186,25 +186,12 @@ def _collect(
     return lax.while_loop(unfinished, extend, start)[-1]
 
 
-@jax.custom_jvp
-def _without_derivative(values: Any) -> Any:
-    return values
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "draws made by rejection cannot be differentiated: the derivative would ignore the "
-        "accept step and be biased. Use jax.lax.stop_gradient on sigma, given and past"
-    )
-
-
 @functools.partial(jax.jit, static_argnames=("n", "sliding"))
 def _rejection(
     key: Array, envelope: Envelope | None, shape: Shape, given: Array, n: int, sliding: bool
 ) -> Array:
     """n accepted draws after `given`. If `sliding`, each joins the window for the next."""
-    (scales, factor), given = _without_derivative((shape, given))
+    (scales, factor), given = without_derivative((shape, given))
     whitener = solve_triangular(factor[:-1, :-1], jnp.eye(len(given)), lower=True)
     regression = jnp.matmul(factor[-1:, :-1], whitener, precision="highest")
     predictor = _Predictor(jnp.concatenate([whitener, regression]), factor[-1, -1])
@@ -225,5 +212,5 @@ def _rejection(
         window, out = lax.scan(step, window, proposals, unroll=2)
         return window, (out[:, 0], out[:, 1] > 0)
 
-    window = given / scales[:-1] * nan_unless(jnp.isfinite(given).all())
+    window = given / scales[:-1] * one_or_nan(jnp.isfinite(given).all())
     return _collect(key, n, window, run) * scales[-1]
