@@ -138,3 +138,13 @@ def test_guaranteed_error_bound():
     dist = tmvt.TruncatedMVT(1, FREE, SIGMA, 10)
     actual = tmvt.probability(KEY, 1, FREE, SIGMA, 10, n=10_000, qmc=False).rel_error
     assert actual < dist.rel_error_bound(10_000) < 3 * actual
+
+
+def test_redundant_equality_counts_once():
+    dist = tmvt.TruncatedMVT(1, 1, np.eye(2), constraints=[[1, 0], [1, 0]])
+    assert dist.logpdf([1, 0.3]) == approx(stats.norm.logpdf(0.3), abs=1e-9)
+
+
+def test_covariance_carried_by_unseen_points_is_flagged():
+    with pytest.warns(RuntimeWarning, match="few points"):
+        tmvt.TruncatedMVT(-1e6, 1e6, SIGMA, 1.5).cov()

@@ -120,3 +120,17 @@ def test_hessian():
     for x in np.array(POINTS):
         expected = [(gradient(x + step) - gradient(x - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
         np.testing.assert_allclose(hessian(x), expected, 1e-5, 1e-6)
+
+
+def test_float32_refuses_what_rounding_decides(float32):
+    with pytest.raises(RuntimeError, match="Enable x64"):
+        tmvt.probability(KEY, 100_000.03, inf, 1e-4, loc=1e5)
+    for lower, common in [(0, 4e6), (0.5, 4e6), (0.5, 4e5)]:  # The row's variance is 2.
+        with pytest.raises(RuntimeError, match="Enable x64"):
+            tmvt.probability(KEY, lower, inf, common + np.eye(2), constraints=[1, -1])
+
+
+def test_constant_row_is_met_within_rounding():
+    for loc in ([0.7, 0.2, 0.1], [0.1, 0.2, 0.7]):
+        estimate = tmvt.probability(KEY, 1, 1, np.eye(3) - 1 / 3, 4, loc, constraints=[1, 1, 1])
+        assert estimate.prob == 1

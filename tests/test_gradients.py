@@ -171,3 +171,15 @@ def test_nested_vmap_equals_the_loop():
     batch = jax.tree.map(lambda *x: np.stack(x), *problems)
     batched = jax.vmap(jax.vmap(log_prob, (None, 0)), (0, None))(keys, batch)
     np.testing.assert_allclose(batched, [[log_prob(k, p) for p in problems] for k in keys], 1e-12)
+
+
+def test_gradient_survives_an_estimate_above_one():
+    """At one key noise has one sign at most df, so several are tried."""
+    capped = 0
+    for df in np.linspace(5, 40, 8):
+        arguments = floats(np.full(4, -300), np.full(4, 300), SIGMA, df, np.zeros(4))
+        estimate, gradient = value_and_grad(*arguments)
+        capped += estimate.prob == 1
+        assert estimate.prob <= 1
+        assert gradient[3] != 0
+    assert capped

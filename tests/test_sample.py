@@ -105,3 +105,11 @@ def test_no_draws_from_a_false_envelope():
 def test_draws_refuse_a_biased_gradient():
     with pytest.raises(TypeError, match="cannot be differentiated"):
         jax.make_jaxpr(jax.grad(lambda loc: tmvt.sample(KEY, 0, 1, 1.0, loc=loc).x.mean()))(0.0)
+
+
+def test_conditioning_at_the_centre(precision):
+    free = np.full(4, np.inf)
+    x = tmvt.sample(KEY, [0, 0, *-free[2:]], [0, *free[1:]], SIGMA, 4, n=COUNT).x
+    law = stats.t(5, 0, np.sqrt(0.8 * (1 - SIGMA[0, 1] ** 2)))
+    assert (x[:, 0] == 0).all()
+    assert stats.kstest(2 * law.sf(np.asarray(x[:, 1], float)), "uniform").pvalue > 1e-3

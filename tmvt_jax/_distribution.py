@@ -161,10 +161,11 @@ def _logpdf(solution: Solution, log_mass: Array, x: Array) -> tuple[Array, Array
     problem, rows = solution.problem, solution.rows
     whole, factor = whole_space(problem)
     finite = jnp.isfinite(x).all(1)
+    slivers = rows.pinned & solution.factor.system.pivot[jnp.argsort(solution.factor.rows)]
     centred = jnp.where(finite[:, None], x, 0) - problem.loc[None]
     cholesky = whole.scale[factor.rows, None] * factor.cholesky
     value = log_density(centred[:, factor.rows], problem.df, cholesky)
-    value -= log_mass - jnp.where(rows.pinned, jnp.log(sliver(x) * rows.scale), 0).sum()
+    value -= log_mass - jnp.where(slivers, jnp.log(sliver(x) * rows.scale), 0).sum()
     values, slack = x, jnp.zeros(())
     if problem.constraints is not None:
         values = matmul(x, problem.constraints.T)

@@ -94,7 +94,7 @@ def _weighted(
         (underflow > 1e-4, precision_status(value)),
         (tally.log_peak == -jnp.inf, Status.REGION_MISSED),
         (~jnp.isfinite(value).all(), Status.NOT_FINITE),
-        ((n * mass**2 < min(FEW_POINTS, n / 20) * tally.quadratic).any(), Status.UNRELIABLE),
+        ((n * mass**2 < min(FEW_POINTS, n / 3) * tally.quadratic).any(), Status.UNRELIABLE),
     )
     flag = jnp.where(has_value(status), 1, jnp.nan)
     return Expectation(value * flag, lax.stop_gradient(std_error) * flag, status)
@@ -123,7 +123,7 @@ def covariance(key: Array, solution: Solution, layout: Layout) -> Expectation:
     def sums(x: Array, weights: Array) -> tuple[Any, Array]:
         x -= lax.stop_gradient(centre)[None]
         weighted = weights[..., None] * x
-        return (weighted.sum(1), matmul(weighted.mT, x)), jnp.abs(x).max(2)
+        return (weighted.sum(1), matmul(weighted.mT, x)), jnp.abs(x).max(2) ** 2
 
     def finish(means: tuple[Array, Array]) -> Array:
         first, second = means

@@ -96,8 +96,8 @@ def place(slot: Slot, s: Array, sums: Any, ends: tuple[Array, Array] | None) -> 
         return Placed(Interval(reflected, once(near), None), end, mean, sd, False, False)
     lower, upper = ends
     # The pivot's own width is exact, so it stands unless another row has clearly cut it.
-    slack = 4 * jnp.finfo(s.dtype).eps * (jnp.abs(lower) + jnp.abs(upper))
-    cut = upper - lower + slack < s * slot.width
+    slack = 4 * jnp.finfo(s.dtype).eps * (jnp.abs(lower) + jnp.abs(upper) + jnp.abs(sums[0]))
+    cut = upper - lower + slack < s * (slot.upper - slot.lower)
     width = jnp.where(cut, upper - lower, s * slot.width)
     empty, per_sd = width <= 0, 1 / sd
     reflected, near, width = frame(

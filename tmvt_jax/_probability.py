@@ -240,7 +240,7 @@ def _conclude(
     # Far out in a tail, a log that is right to five digits is still of use.
     allowed = jnp.maximum(ROUNDING_LIMIT, 1e-5 * jnp.abs(log_prob))
     blurred = ~exact & ~(jnp.isfinite(log_prob) & (rounding < allowed))
-    lopsided = ~exact & (integral.effective_size < jnp.minimum(FEW_POINTS, integral.n / 20))
+    lopsided = ~exact & (integral.effective_size < jnp.minimum(FEW_POINTS, integral.n / 3))
     status = first_failure(
         (status != 0, status),
         (blurred, precision_status(log_prob)),
@@ -253,7 +253,8 @@ def _conclude(
         log_value = jnp.where(null, -jnp.inf, jnp.where(whole, 0, log_value))
         return nan_unless(good, log_value, problem)
 
-    log_prob = final(jnp.where(log_prob > 0, 0, log_prob))
+    # Noise can lift an estimate past 1. It keeps its gradient, as zero would pass for an optimum.
+    log_prob = final(log_prob - lax.stop_gradient(jnp.maximum(log_prob, 0)))
     rel_error = jnp.where(good, rel_error, jnp.nan)
     return Estimate(
         log_prob, jnp.exp(log_prob), rel_error, final(log_upper_bound), integral.n, status, plan

@@ -42,6 +42,8 @@ class Rows(NamedTuple):
     scale: Array
     centre: Array
     pinned: Array  # Rows of zero width.
+    growth: Array  # How much cancellation in constraints magnifies rounding in each variance.
+    doubt: Array  # The error if a variance that float32 took for zero is real.
     empty: Array  # Whether one row alone rules out every point.
 
 
@@ -183,10 +185,12 @@ def is_whole_space(problem: Problem) -> Array:
 
 def standardise(problem: Problem) -> Rows:
     lower, upper, covariance, df, centre, constraints = problem
-    noise = jnp.zeros_like(lower)
+    eps = jnp.finfo(lower.dtype).eps
+    noise = slack = jnp.zeros_like(lower)
     if constraints is not None:
         size = jnp.abs(constraints)
-        noise = (matmul(size, jnp.abs(covariance)) * size).sum(1) * jnp.finfo(lower.dtype).eps
+        noise = (matmul(size, jnp.abs(covariance)) * size).sum(1) * eps
+        slack = 8 * eps * matmul(size, jnp.abs(centre))
         covariance = matmul(matmul(constraints, covariance), constraints.T)
         centre = matmul(constraints, centre)
     random = jnp.diag(covariance) > 4 * noise
@@ -201,7 +205,11 @@ def standardise(problem: Problem) -> Rows:
         return jnp.where(finite, gap / scale, jax.lax.stop_gradient(beyond) * infinity(lower))
 
     at_infinity = (lower == jnp.inf) | (upper == -jnp.inf)
-    excluded = ~random & ((centre < lower) | (centre > upper))
+    clearance = jnp.minimum(centre - lower, upper - centre) + slack
+    doubtful = ~random & (noise > 0) & by_precision(lower, False, True)
+    excluded = ~random & ~doubtful & (clearance < 0)
+    doubt = jnp.where(doubtful, jnp.sqrt(noise) / jnp.maximum(clearance, 0), 0).sum()
+    growth = jnp.where(random, jnp.maximum(noise / eps / scale**2, 1), 1)
     random &= ~at_infinity
     pinned = random & (lower == upper)
     return Rows(
@@ -213,5 +221,7 @@ def standardise(problem: Problem) -> Rows:
         scale,
         centre,
         pinned,
+        jax.lax.stop_gradient(growth),
+        jax.lax.stop_gradient(doubt),
         (at_infinity | excluded).any(),
     )

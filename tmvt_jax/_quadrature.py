@@ -8,6 +8,14 @@ from ._numerics import bivariate, student
 from ._problem import Rows, infinity
 
 
+def _rounding(rows: Rows, log_prob: Array) -> Array:
+    """What one rounding of each row's variance and centre does, judged by the depth of the tail."""
+    rows, depth = lax.stop_gradient((rows, 1 + 2 * jnp.abs(log_prob)))
+    bounded = jnp.minimum(jnp.abs(rows.lower), jnp.abs(rows.upper)) < infinity(depth)
+    by_row = rows.growth * depth + jnp.abs(rows.centre / rows.scale) * jnp.sqrt(depth)
+    return jnp.finfo(depth.dtype).eps * (8 + jnp.where(bounded, by_row, 0).sum()) + rows.doubt
+
+
 def few_rows(rows: Rows, constraints: Array | None) -> tuple[Array, Array, Array]:
     """The log probability, its error, and whether the rows exclude each other."""
     lower, upper, width = (
@@ -16,7 +24,7 @@ def few_rows(rows: Rows, constraints: Array | None) -> tuple[Array, Array, Array
     eps = jnp.finfo(lower.dtype).eps
     if len(lower) == 1:
         log_prob = student.log_mass(lower[0], upper[0], rows.df, width[0])
-        return log_prob, eps * (8 + 4 * jnp.abs(log_prob)), jnp.array(False)
+        return log_prob, _rounding(rows, log_prob), jnp.array(False)
 
     rho = (rows.correlation[0, 1] + rows.correlation[1, 0]) / 2
     certain = jnp.array(False)
@@ -42,5 +50,6 @@ def few_rows(rows: Rows, constraints: Array | None) -> tuple[Array, Array, Array
     blur = jnp.where(parallel & ~certain, jnp.sqrt(eps), 0)
     steepness = 1 / jnp.abs(overlap) + jnp.sqrt(1 + 2 * jnp.abs(mass.log))
     error = lax.stop_gradient(mass.rel_error + jnp.where(blur > 0, blur * steepness, 0))
+    error += _rounding(rows, mass.log)
     doubtful = apart & (blur > 1e-5)
     return mass.log, jnp.where(doubtful, jnp.inf, error), apart & ~doubtful

@@ -51,7 +51,8 @@ def _rounding(rows: Rows, factor: Factor, saddle: Saddle) -> Array:
     force = jnp.abs(saddle.z - saddle.tilt[1:]) / own
     by_sigma = force**2 + jnp.abs(saddle.stiffness) * factor.growth / own**2
     by_loc = force * jnp.abs(rows.centre / rows.scale)[factor.rows] * jnp.exp(saddle.log_s)
-    return jnp.finfo(own.dtype).eps * (by_sigma / 4 + by_loc).sum()
+    by_sigma *= rows.growth[factor.rows] / 4
+    return jnp.finfo(own.dtype).eps * (by_sigma + by_loc).sum() + rows.doubt
 
 
 def width_rounding(rows: Rows) -> Array:
