@@ -38,9 +38,10 @@ def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]
     so one formula serves all tails and widths; closed forms cancel in both.
     """
     count, depth = by_precision(near, (44, 42.0), (22, 21.0))
-    nodes, weights = (
+    rule = scipy.special.roots_sh_legendre(count)
+    nodes, centred, weights = (
         jnp.asarray(v, near.dtype).reshape(-1, *[1] * near.ndim)
-        for v in scipy.special.roots_sh_legendre(count)
+        for v in (rule[0], rule[0] - 0.5, rule[1])
     )
     start = anchor(near, width)
     reach = (
@@ -48,7 +49,9 @@ def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]
     )
     first = jnp.where(is_anchored(near, width), 0, jnp.maximum(near, -reach))
     length = jnp.minimum(far_offset(near, width), reach) - first
-    offsets = first[None] + length[None] * nodes
+    # Nodes are most precise near where they are measured from, so that is where the mass is.
+    around_zero = (first + length / 2)[None] + length[None] * centred
+    offsets = jnp.where(is_anchored(near, width)[None], length[None] * nodes, around_zero)
     terms = [weights * jnp.exp(-log_drop(start[None], offsets))]
     for _ in range(order):
         terms.append(terms[-1] * offsets)
