@@ -36,10 +36,13 @@ def kernel() -> None:
         ours, drawing, theirs = best_seconds(
             estimate, draws, partial(scipy_probability, *problem, 100_000)
         )
+        jitted = jax.jit(lambda key, e=estimate: e.func(key, *e.args[1:], **e.keywords))
+        (single,) = best_seconds(partial(jitted, KEY))
         point = ours / int(estimate().n)
         print(
             f"Table {number}: {point * 1e7:.0f} ns a coordinate, SciPy {theirs * 100:.0f}: "
-            f"{theirs / 1e5 / point:.1f} times the points a second; "
+            f"{theirs / 1e5 / point:.1f} times the points a second "
+            f"({theirs / 1e5 / point * ours / single:.1f} under jit); "
             f"a draw costs {drawing / 30_000 * draws().acceptance / point:.2f} points / acceptance"
         )
 

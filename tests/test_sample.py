@@ -113,3 +113,18 @@ def test_conditioning_at_the_centre(precision):
     law = stats.t(5, 0, np.sqrt(0.8 * (1 - SIGMA[0, 1] ** 2)))
     assert (x[:, 0] == 0).all()
     assert stats.kstest(2 * law.sf(np.asarray(x[:, 1], float)), "uniform").pvalue > 1e-3
+
+
+def test_threads_and_jit_give_the_same_results():
+    """These sizes are split among threads when eager, and not under jit."""
+
+    def both(key):
+        estimate = tmvt.probability(key, LOWER, UPPER, SIGMA, 6, n=200_000, method="tilting")
+        return (
+            estimate.log_prob,
+            estimate.rel_error,
+            *tmvt.sample(key, LOWER, UPPER, SIGMA, 6, n=COUNT),
+        )
+
+    for eager, jitted in zip(both(KEY), jax.jit(both)(KEY), strict=True):
+        np.testing.assert_allclose(eager, jitted, 1e-8, 1e-10)

@@ -1,6 +1,7 @@
 """The log of the mean weight of a proposal, with its error and derivatives, in constant memory."""
 
-from functools import partial
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,14 @@ from jax.sharding import Mesh
 from ._chunks import Layout, accumulate, in_range
 from ._factor import System
 from ._kernel import Proposal, points_for, run_kernel
-from ._numerics.staging import opaque
+from ._numerics.staging import light_jit, opaque
 from ._points import Points, uniforms
 from ._progress import tick
 from ._replay import pull_back
+from ._threads import map_threads, thread_count
 from ._weights import Tally, empty_like, merge, relative_weights, replicate_error
+
+_WORK_A_THREAD = 200_000  # Points times rows: a few milliseconds.
 
 
 class Settings(NamedTuple):
@@ -133,10 +137,37 @@ def _integrate_jvp(
     return integral, zeros._replace(log_mean=change)
 
 
+def _points(settings: Settings, system: System, key: Array) -> Points:
+    streams, length, _ = settings.layout
+    return points_for(system, key, streams, length << settings.doublings, settings.qmc)
+
+
+@partial(jax.jit, static_argnums=0)
+def _in_one_run(settings: Settings, model: Any, key: Array, rtol: Array) -> Integral:
+    return _integrate(settings, model, _points(settings, model[0], key), lax.stop_gradient(rtol))
+
+
+@partial(jax.jit, static_argnums=0)
+def _tally_span(settings: Settings, model: Any, key: Array, span: tuple[int, int]) -> Tally:
+    operands = model, _points(settings, model[0], key)
+    return accumulate(partial(_tally_chunk, settings, False), operands, *span)
+
+
+@partial(light_jit, static_argnums=0)
+def _gather(settings: Settings, tallies: list[Tally]) -> Integral:
+    return _summarise(settings, reduce(merge, tallies))
+
+
 def integrate(
     settings: Settings, system: System, proposal: Proposal, key: Array, rtol: Array
 ) -> Integral:
     """With doublings, points are added until rtol is met; an rtol of zero asks for none."""
-    streams, length, _ = settings.layout
-    points = points_for(system, key, streams, length << settings.doublings, settings.qmc)
-    return _integrate(settings, (system, proposal), points, lax.stop_gradient(rtol))
+    model, layout = (system, proposal), settings.layout
+    worth = layout.streams * layout.length * len(system.pivot) // _WORK_A_THREAD
+    threads = min(thread_count(model, key), worth, layout.chunks)
+    if threads < 2 or settings.doublings or settings.mesh is not None:
+        return _in_one_run(settings, model, key, rtol)
+    spans = list(pairwise(layout.chunks * k // threads for k in range(threads + 1)))
+    return _gather(
+        settings, map_threads(partial(_tally_span, settings, model, key), spans, threads)
+    )

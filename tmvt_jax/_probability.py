@@ -158,40 +158,46 @@ def estimate_of(
         else:
             choice = plan.proposal
     choice = jnp.asarray(choice, jnp.int32)
-    return _with_points(
-        key, problem, solution, proposals, choice, rtol, spent, slivers, method == "genz", settings
-    )
+    proposal, wanted = _prepare(solution, proposals, choice, rtol, method == "genz")
+    integral = integrate(settings, solution.factor.system, proposal, key, wanted)
+    return _with_points(problem, solution, integral, choice, rtol, spent, slivers)
 
 
-@partial(jax.jit, static_argnames=("genz", "settings"))
-def _with_points(
-    key: Array,
-    problem: Problem,
-    solution: Solution,
-    proposals: Proposal | None,
-    choice: Array,
-    rtol: Array | None,
-    spent: int,
-    slivers: bool,
-    genz: bool,
-    settings: Settings,
-) -> Estimate:
+def _rounding(solution: Solution) -> Array:
+    inputs = lax.stop_gradient(solution.rounding + width_rounding(solution.rows))
+    return inputs + weight_noise(solution)
+
+
+@partial(light_jit, static_argnums=4)
+def _prepare(
+    solution: Solution, proposals: Proposal | None, choice: Array, rtol: Array | None, genz: bool
+) -> tuple[Proposal, Array]:
+    """The proposal, and the sampling error to aim for."""
     if proposals is None:
         proposal = genz_proposal(solution) if genz else tilting_proposal(solution)
     else:
         proposal = jax.tree.map(lambda x: x[choice], proposals)
-    rows, factor, saddle = solution.rows, solution.factor, solution.saddle
-    null = (solution.status == Status.EMPTY_REGION) | (
-        (solution.status == 0) & _flat(rows, slivers)
-    )
-    rounding = lax.stop_gradient(solution.rounding + width_rounding(rows)) + weight_noise(solution)
+    if rtol is None:
+        return proposal, jnp.zeros(())
     # Points remove only the sampling error; where rounding alone passes rtol, stop at its level.
-    wanted = jnp.zeros_like(rounding)
-    if rtol is not None:
-        room = jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
-        wanted = jnp.where((solution.status == 0) & ~null, room, 0)
-    integral = integrate(settings, factor.system, proposal, key, wanted)
+    rounding = _rounding(solution)
+    room = jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
+    return proposal, jnp.where((solution.status == 0) & ~solution.rows.pinned.any(), room, 0)
 
+
+@light_jit
+def _with_points(
+    problem: Problem,
+    solution: Solution,
+    integral: Integral,
+    choice: Array,
+    rtol: Array | None,
+    spent: int,
+    slivers: bool,
+) -> Estimate:
+    factor, saddle, rounding = solution.factor, solution.saddle, _rounding(solution)
+    flat = (solution.status == 0) & _flat(solution.rows, slivers)
+    null = flat | (solution.status == Status.EMPTY_REGION)
     # A variance dropped as rounding blurs the dependent rows, which matters if they cut deeply.
     depth = jnp.exp(lax.stop_gradient(jnp.minimum(saddle.psi - integral.log_mean, 40)))
     rounding += lax.stop_gradient(jnp.sqrt(factor.dropped) * depth)

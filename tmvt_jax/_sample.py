@@ -12,6 +12,7 @@ from ._chunks import as_mesh, device_count, on_each_device, points_per_chunk
 from ._coordinates import MAX_ENTRIES, free_dimensions, loadings, to_original
 from ._inputs import as_count, as_key, is_concrete, without_derivative
 from ._kernel import points_for, run_kernel
+from ._numerics.staging import runs_eagerly
 from ._points import uniforms
 from ._problem import as_problem
 from ._progress import progress_bar, tick
@@ -24,7 +25,10 @@ from ._solution import (
     weighting_status,
 )
 from ._status import Status, describe, first_failure, precision_status, report
+from ._threads import map_threads, thread_count
 
+_PARTS = 4  # Fixed, so that draws do not depend on the machine.
+_SMALLEST_IN_PARTS = 150_000  # Draws times rows.
 _FAIR_TRIAL = 2**16  # Proposals made before a run can be given up as hopeless.
 
 
@@ -112,8 +116,41 @@ def _accepts(log_chance: Array, u: Array) -> Array:
     return u < jnp.exp(log_chance)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
 def draw_from(
+    key: Array,
+    solution: Solution,
+    n: int,
+    batch: int,
+    budget: int,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Draws:
+    """A large sample is made in independent parts, which an eager call can run on several cores."""
+    if n < 100 * _PARTS or n * len(solution.rows.lower) < _SMALLEST_IN_PARTS or budget < n:
+        return _draw_part(key, solution, n, batch, budget, mesh, progress)
+
+    def part(key: Array) -> Draws:
+        return _draw_part(key, solution, -(-n // _PARTS), batch, budget // _PARTS, mesh, progress)
+
+    keys, threads = jax.random.split(key, _PARTS), min(thread_count(key, solution), _PARTS)
+    if not runs_eagerly((key, solution)):
+        parts = [Draws(*fields) for fields in zip(*lax.map(part, keys), strict=True)]
+    elif threads > 1 and mesh is None:
+        parts = map_threads(part, list(keys), threads)
+    else:
+        parts = [part(key) for key in keys]
+    return _join(parts, n)
+
+
+@partial(jax.jit, static_argnums=1)
+def _join(parts: list[Draws], n: int) -> Draws:
+    status = first_failure(*((part.status != 0, part.status) for part in parts))
+    x = jnp.where(status == 0, jnp.concatenate([part.x for part in parts])[:n], jnp.nan)
+    return Draws(x, jnp.stack([part.acceptance for part in parts]).mean(), status)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def _draw_part(
     key: Array,
     solution: Solution,
     n: int,

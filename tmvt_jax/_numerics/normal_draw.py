@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .approximations import by_precision, hazard_excess, log, tail_quantile
+from .approximations import by_precision, hazard_excess, log, polynomial, tail_quantile
 from .interval import anchor, is_anchored, is_narrow, log_drop
 from .staging import once
 
@@ -75,14 +75,19 @@ def draw(u: Array, complement: Array, near: Array, width: Array | None) -> tuple
     """The u-quantile's offset from the anchor, and the scaled log mass. complement is 1 - u."""
     ends, tail, far = _ends(near, width), near > 0, _is_far(near)
     hazard, start = ends.hazard, jnp.where(tail, near, 0)
-    below, above = ends.at_near / hazard + u * ends.mass, complement * ends.mass
+    beyond_near = ends.at_near / hazard
+    below, above = beyond_near + u * ends.mass, complement * ends.mass
     if width is not None:
         above += ends.at_end / ends.end_hazard
     negative = ~tail & (below < above)
     share = jnp.where(negative, below, above) * jnp.where(far, hazard, 1 / _ROOT_2PI)
     drop = once(-log(once(share)))
     y = tail_quantile(drop + jnp.where(far, 1, start * start / 2))
-    overshoot = 2 * drop / (hazard * (1 + jnp.sqrt(1 + 2 * ends.excess / hazard * drop)))
+    # The root of hazard * t + slope * t^2 / 2 = drop, as a series: divisions are the bottleneck.
+    linear = drop * beyond_near
+    overshoot = linear * polynomial(
+        ends.excess * linear, [1, -1 / 2, 1 / 2, -5 / 8, 7 / 8, -21 / 16]
+    )
     offset = jnp.where(far, overshoot, jnp.where(negative, -y, y - start))
 
     mass = _mass(ends, near, width)

@@ -19,8 +19,9 @@ def once(x: Array) -> Array:
     """x, computed once and stored.
 
     XLA recomputes sums and products in every fused loop that needs them, but never a quotient.
+    It cannot see that this divisor is 1; the code generator after it can, and drops the division.
     """
-    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+    return x / jnp.where(jnp.isnan(x).astype(jnp.int32) > 1, 2, 1).astype(x.dtype)
 
 
 once.defjvps(lambda tangent, *_: tangent)
@@ -47,6 +48,10 @@ def opaque(f: Callable[..., Any]) -> Callable[..., Any]:
     return shielded
 
 
+def runs_eagerly(arguments: Any) -> bool:
+    return is_concrete(arguments, jnp.negative(0.0))  # Under jit even a constant is traced.
+
+
 def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     """jit for a step that takes far longer to compile than to run.
 
@@ -57,8 +62,7 @@ def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
 
     @wraps(f)
     def call(*args: Any) -> Any:
-        eager = is_concrete(args, jnp.negative(0.0))  # Under jit even a constant is traced.
-        return (quick if eager and _has_older_generator() else plain)(*args)
+        return (quick if runs_eagerly(args) and _has_older_generator() else plain)(*args)
 
     return call
 
