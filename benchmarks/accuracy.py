@@ -20,9 +20,9 @@ def tables() -> None:
     """d = 100 and n = 1e5, the pilot included."""
     for number in (1, 2, 3):
         auto, tilting = (
-            error(30, *table(number), DF, n=10**5, method=m) for m in ("auto", "tilting")
+            error(60, *table(number), DF, n=10**5, method=m) for m in ("auto", "tilting")
         )
-        print(f"Table {number}, 30 keys: auto {auto:.4%}, tilting {tilting:.4%}", flush=True)
+        print(f"Table {number}, 60 keys: auto {auto:.4%}, tilting {tilting:.4%}", flush=True)
     for number in (4, 5):
         errors = [error(6, *table(number, seed=seed), DF, n=10**5) for seed in range(20)]
         print(

@@ -19,7 +19,7 @@ from ._saddle import Saddle
 from ._solution import Solution, tilting_proposal
 
 # Candidate 0 is tilting; the others are look-ahead proposals with these levels of trust.
-_TRUST = (0.25, 0.65, 1.0)
+_TRUST = (0.25, 0.65, 0.85)
 CANDIDATES = 1 + len(_TRUST)
 DEFAULT_LOOKAHEAD = 2
 _STREAMS = 12
