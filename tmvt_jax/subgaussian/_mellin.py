@@ -75,6 +75,10 @@ def log_mixture(alpha: float, d: int) -> Callable[[np.ndarray], np.ndarray]:
             (-1.0 * (split & left), np.zeros_like(log_q)),  # the residue of the part taken out
             strict=True,
         )
-        return special.logsumexp(logs, b=np.stack(np.broadcast_arrays(*weights)), axis=0)
+        # Not SciPy's logsumexp, which in 1.15.0 mishandles these zero and negative weights.
+        factors = np.stack(np.broadcast_arrays(*weights))
+        exponents = np.where(factors != 0, logs, -np.inf)
+        top = exponents.max(axis=0)
+        return top + np.log((factors * np.exp(exponents - top)).sum(axis=0))
 
     return evaluate
