@@ -13,8 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._points import make_points, uniforms
-
 _ROWS = 64
 
 
@@ -107,8 +105,7 @@ def draw(
         here = (
             envelope if shared else jax.tree.map(lambda v: v.at[index].get(mode="clip"), envelope)
         )
-        points = make_points(jax.random.fold_in(key, count), 2, 1, columns, qmc=False)
-        u, v = uniforms(points, 0, columns)[:, 0].astype(dtype)
+        u, v = open_uniform(jax.random.fold_in(key, count), (2 * columns,), dtype).reshape(2, -1)
         offset, accepted = _propose(here, u, v)
         out = out.at[index].set(jnp.where(accepted, offset, jnp.nan), mode="drop")
         active = index < size
