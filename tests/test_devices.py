@@ -8,6 +8,7 @@ import socket
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 import tmvt_jax as tmvt
 
@@ -50,7 +51,7 @@ def test_lowers_for_accelerators(float32, platform):
         estimate = jax.value_and_grad(log_prob, (0, 1, 2))(lower, sigma, df)
         return estimate, tmvt.sample(KEY, lower, UPPER, sigma, df)
 
-    exported = jax.export.export(jax.jit(everything), platforms=[platform])
+    exported = export.export(jax.jit(everything), platforms=[platform])
     text = exported(LOWER, factor_sigma(LOADINGS), 4.0).mlir_module()
     assert not re.search("callback|infeed|outfeed|xf64>", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
