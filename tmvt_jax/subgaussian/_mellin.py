@@ -77,7 +77,7 @@ def log_mixture(alpha: float, d: int) -> Callable[[np.ndarray], np.ndarray]:
         )
         # Not SciPy's logsumexp, which in 1.15.0 mishandles these zero and negative weights.
         factors = np.stack(np.broadcast_arrays(*weights))
-        exponents = np.where(factors != 0, logs, -np.inf)
+        exponents = np.where(factors != 0, np.stack(logs), -np.inf)
         top = exponents.max(axis=0)
         return top + np.log((factors * np.exp(exponents - top)).sum(axis=0))
 
