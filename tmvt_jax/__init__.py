@@ -2,12 +2,12 @@
 
 from . import montecarlo, subgaussian, univariate
 from ._distribution import TruncatedMVT
-from ._expect import Expectation
-from ._gibbs import GibbsDraws, approximate_gibbs
+from ._gibbs import approximate_gibbs
+from ._interface.results import Draws, Estimate, Expectation, GibbsDraws, Plan
+from ._interface.status import Status
 from ._lower_bound import log_lower_bound
-from ._probability import Estimate, Plan, probability
-from ._sample import Draws, sample
-from ._status import Status
+from ._probability import probability
+from ._sample import sample
 
 __all__ = [
     "Draws",

@@ -8,19 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._chunks import Layout, lay_out, points_per_chunk
-from ._coordinates import whole_space
-from ._density import log_density
-from ._expect import Expectation, covariance, expectation
-from ._inputs import as_count, as_float, as_key, is_concrete, refuse
-from ._integrate import Settings
-from ._lower_bound import lower_bound_of
+from ._estimators.expectation import covariance, expectation
+from ._estimators.inside import estimate_of
+from ._estimators.integrate import Settings
+from ._estimators.lower_bound import lower_bound_of
+from ._interface.inputs import as_count, as_float, as_key, is_concrete, refuse
+from ._interface.results import Draws, Estimate, Expectation
+from ._interface.status import Status, first_failure, has_value, report
 from ._numerics.linear import matmul
-from ._probability import DEFAULT_N, Estimate, estimate_of
-from ._problem import Problem, as_problem, sliver
-from ._sample import Draws, acceptance_note, draw_from, sampler_settings
-from ._solution import Solution, solve
-from ._status import Status, first_failure, has_value, report
+from ._probability import DEFAULT_N
+from ._problem.arguments import as_problem
+from ._problem.definition import Problem
+from ._problem.density import log_density
+from ._problem.rows import sliver
+from ._proposals.coordinates import whole_space
+from ._proposals.solution import Solution, solve
+from ._running.chunks import Layout, lay_out, points_per_chunk
+from ._samplers.rejection import acceptance_note, draw_from, sampler_settings
 
 
 @jax.tree_util.register_pytree_node_class
@@ -33,9 +37,9 @@ class TruncatedMVT:
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
-        sigma: Any,
+        lower: Any = None,
+        upper: Any = None,
+        sigma: Any = None,
         df: Any = jnp.inf,
         loc: Any = 0.0,
         constraints: Any = None,

@@ -1,47 +1,24 @@
 """Approximate draws by Gibbs sampling, for regions where exact acceptance is hopeless."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
-from . import _radius
-from ._coordinates import MAX_ENTRIES, free_dimensions, loadings, to_original
-from ._factor import System, unit_rows
-from ._inputs import as_count, as_key, is_concrete, without_derivative
-from ._kernel import points_for, run_kernel
-from ._mixing import diagnose
-from ._numerics import normal
-from ._numerics.linear import matmul
-from ._points import make_points, uniforms
-from ._problem import as_problem
-from ._solution import Solution, solve, tilting_proposal, weighting_status
-from ._status import Status, describe, first_failure, has_value, report
-
-_STARTS_A_CHAIN = 128
-_HIGHEST_R_HAT = 1.05
-
-
-class GibbsDraws(NamedTuple):
-    """Correlated, approximate draws of shape (chains, n, d), with diagnostics by coordinate."""
-
-    x: Array
-    r_hat: Array
-    effective_size: Array
-    status: Array
-
-    def __repr__(self) -> str:
-        return describe(self)
+from ._interface.inputs import as_count, as_key, is_concrete
+from ._interface.results import GibbsDraws
+from ._interface.status import report
+from ._problem.arguments import as_problem
+from ._proposals.coordinates import MAX_ENTRIES
+from ._proposals.solution import solve
+from ._samplers.gibbs import run_chains
 
 
 def approximate_gibbs(
     key: Array,
-    lower: Any,
-    upper: Any,
-    sigma: Any,
+    lower: Any = None,
+    upper: Any = None,
+    sigma: Any = None,
     df: Any = jnp.inf,
     loc: Any = 0.0,
     constraints: Any = None,
@@ -60,115 +37,6 @@ def approximate_gibbs(
     problem = as_problem(lower, upper, sigma, df, loc, constraints, is_concrete(key))
     if n * chains * max(problem.lower.size, problem.loc.size) > MAX_ENTRIES:
         raise ValueError(f"n times chains times the dimension must be at most {MAX_ENTRIES:,}")
-    draws = _run_chains(key, solve(problem, None), n, chains, warmup)
+    draws = run_chains(key, solve(problem, None), n, chains, warmup)
     report(draws.status)
     return draws
-
-
-class _Chains(NamedTuple):
-    """Chains lie on the last axis."""
-
-    log_s: Array
-    z: Array
-
-
-def _start(key: Array, solution: Solution, chains: int) -> tuple[_Chains, Array]:
-    """Each chain resamples one of its own proposals by weight."""
-    system, (points_key, pick_key) = solution.factor.system, jax.random.split(key)
-    u = uniforms(points_for(system, points_key, chains, _STARTS_A_CHAIN, False), 0, _STARTS_A_CHAIN)
-    log_weight, log_s, z = run_kernel(system, tilting_proposal(solution), u.reshape(len(u), -1))
-    own = jax.random.categorical(pick_key, log_weight.reshape(chains, -1))
-    own += _STARTS_A_CHAIN * jnp.arange(chains)
-    picked = jnp.where(log_weight[own] > -jnp.inf, own, jnp.argmax(log_weight))
-    return _Chains(log_s[picked], z[:, picked]), log_weight.max() > -jnp.inf
-
-
-def _directions(system: System) -> tuple[Array, Array]:
-    """Directions in z as rows, and what each does to the constrained quantities.
-
-    The axes of z mix well under strong correlation. Moves of one constrained quantity at a time
-    mix well where many bounds are active. A sweep takes both.
-    """
-    rows, eye, pivot = unit_rows(system), jnp.eye(len(system.pivot)), system.pivot[:, None]
-    single = solve_triangular(jnp.where(pivot, rows, eye), eye, lower=True)
-    effects = jnp.concatenate([rows, jnp.where(pivot, eye, matmul(rows, single))], axis=1).T
-    directions = jnp.concatenate([eye, single.T])
-    norms = jnp.linalg.norm(directions, axis=1, keepdims=True)
-    live = jnp.concatenate([pivot, pivot])
-    return jnp.where(live, directions / norms, 0), jnp.where(live, effects / norms, 0)
-
-
-def _move_point(system: System, moves: tuple[Array, Array], chains: _Chains, u: Array) -> Array:
-    s = _radius.to_multiplier(chains.log_s)[None]
-    lower, upper = s * system.lower[:, None], s * system.upper[:, None]
-
-    def along(
-        state: tuple[Array, Array], move: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], None]:
-        (z, values), (direction, effect, u) = state, move
-        effect = effect[:, None]
-        down, up = jnp.maximum(values - lower, 0), jnp.maximum(upper - values, 0)
-        rooms = jnp.stack([jnp.where(effect > 0, down, up), jnp.where(effect > 0, up, down)])
-        back, forward = jnp.where(effect[None] == 0, jnp.inf, rooms / jnp.abs(effect[None])).min(1)
-        here = matmul(direction, z)
-        there = normal.quantile(u, here - back, here + forward, back + forward)
-        step = jnp.where(back + forward > 0, jnp.clip(there - here, -back, forward), 0)[None]
-        return (z + direction[:, None] * step, values + effect * step), None
-
-    return lax.scan(along, (chains.z, matmul(unit_rows(system), chains.z)), (*moves, u))[0][0]
-
-
-def _move_scale(key: Array, system: System, chains: _Chains) -> _Chains:
-    """Redraw s with x fixed, then try a step with z fixed, which frees s in wide regions."""
-    gamma_key, step_key, accept_key = jax.random.split(key, 3)
-    df, (log_s, z) = _radius.finite_df(system.df), chains
-    # With x = z / s fixed, s^2 is gamma with the rate (df + |x|^2) / 2.
-    log_gamma = jax.random.loggamma(gamma_key, (df + system.pivot.sum()) / 2, log_s.shape)
-    change = (jnp.log(2.0) + log_gamma - jnp.log(df * jnp.exp(2 * log_s) + (z * z).sum(0))) / 2
-    log_s, z = log_s + change, z * jnp.exp(change)[None]
-
-    trial = log_s + jax.random.normal(step_key, log_s.shape) * (df**-0.5 + 1 / df)
-    log_ratio = _radius.log_density(trial, df) - _radius.log_density(log_s, df)
-    s, values = _radius.to_multiplier(trial)[None], matmul(unit_rows(system), z)
-    inside = (values >= s * system.lower[:, None]) & (values <= s * system.upper[:, None])
-    accept = inside.all(0) & (jax.random.exponential(accept_key, log_s.shape) > -log_ratio)
-    moved = _Chains(jnp.where(accept, trial, log_s), z)
-    return jax.tree.map(partial(jnp.where, _radius.is_normal(system.df)), chains, moved)
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _run_chains(key: Array, solution: Solution, n: int, count: int, warmup: int) -> GibbsDraws:
-    solution = without_derivative(solution)
-    problem, system = solution.problem, solution.factor.system
-    start_key, point_key, scale_key, free_key = jax.random.split(key, 4)
-    chains, found = _start(start_key, solution, count)
-    moves = _directions(system)
-    points = make_points(point_key, len(moves[0]), count, warmup + n, qmc=False)
-
-    def sweep(k: Array, state: tuple[_Chains, _Chains]) -> tuple[_Chains, _Chains]:
-        chains, kept = state
-        z = _move_point(system, moves, chains, uniforms(points, k, 1)[..., 0])
-        chains = _move_scale(jax.random.fold_in(scale_key, k), system, chains._replace(z=z))
-        slot = jnp.maximum(k - warmup, 0)
-        return chains, jax.tree.map(lambda old, new: old.at[slot].set(new), kept, chains)
-
-    kept = jax.tree.map(lambda x: jnp.zeros((n, *x.shape)), chains)
-    log_s, z = lax.fori_loop(0, warmup + n, sweep, (chains, kept))[1]
-    free = jax.random.normal(free_key, (count * n, free_dimensions(problem)))
-    normals = jnp.concatenate([z.transpose(2, 0, 1).reshape(count * n, -1), free], axis=1)
-    x = to_original(problem, loadings(solution), log_s.T.ravel(), normals).reshape(count, n, -1)
-
-    r_hat, size = lax.map(diagnose, x.transpose(2, 0, 1))
-    # A coordinate that a zero-width side fixes varies by rounding alone.
-    spread = x.max((0, 1)) - x.min((0, 1))
-    fixed = spread <= 64 * jnp.finfo(x.dtype).eps * (
-        jnp.abs(x[0, 0]) + jnp.diag(problem.sigma) ** 0.5
-    )
-    r_hat, size = jnp.where(fixed, 1, r_hat), jnp.where(fixed, count * n, size)
-    status = first_failure(
-        (weighting_status(solution) != 0, weighting_status(solution)),
-        (~found, Status.REGION_MISSED),
-        (~(r_hat < _HIGHEST_R_HAT).all(), Status.NOT_MIXED),
-    )
-    x, r_hat, size = (jnp.where(has_value(status), v, jnp.nan) for v in (x, r_hat, size))
-    return GibbsDraws(x, r_hat, size, status)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._density import log_density
-from ._inputs import as_count, as_float, is_concrete
+from ._interface.inputs import as_count, as_float, is_concrete
 from ._probability import Plan, probability
-from ._problem import as_problem
+from ._problem.arguments import as_problem
+from ._problem.density import log_density
 from ._sample import sample
 
 try:

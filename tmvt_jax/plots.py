@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._inputs import refuse
-from ._status import Status
+from ._interface.inputs import refuse
+from ._interface.status import Status
 from .montecarlo import Average, diagnose
 from .montecarlo._pareto import tail_length
 

@@ -1,0 +1,1 @@
+"""Scalar special functions that are safe in tails, and dense linear algebra."""

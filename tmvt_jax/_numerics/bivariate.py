@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._running.hints import opaque
 from . import student
 from .approximations import by_precision
 from .linear import matmul
-from .staging import opaque
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 # Takes weighted values to the two highest Legendre coefficients, which measure what is unresolved.

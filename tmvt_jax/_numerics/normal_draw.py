@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._running.hints import once
 from .approximations import by_precision, hazard_excess, log, polynomial, tail_quantile
 from .interval import anchor, is_anchored, is_narrow, log_drop
-from .staging import once
 
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
 

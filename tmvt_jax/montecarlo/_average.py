@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._chunks import Layout, in_range, lay_out, points_per_chunk
-from .._inputs import as_count, as_float, is_concrete, refuse
-from .._status import Status, describe, first_failure, has_value, precision_status
-from .._weights import FEW_POINTS, Tally, empty_like, merge
+from .._interface.inputs import as_count, as_float, is_concrete, refuse
+from .._interface.status import Status, describe, first_failure, has_value, precision_status
+from .._running.chunks import Layout, in_range, lay_out, points_per_chunk
+from .._running.tally import FEW_POINTS, Tally, empty_like, merge
 from ._moments import (
     Moments,
     centre_of,

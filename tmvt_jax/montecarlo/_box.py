@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._chunks import Layout
-from .._inputs import as_float, as_key, is_concrete, refuse
-from .._points import make_points, uniforms
-from .._status import Status, first_failure, has_value, precision_status, report
+from .._interface.inputs import as_float, as_key, is_concrete, refuse
+from .._interface.status import Status, first_failure, has_value, precision_status, report
+from .._running.chunks import Layout
+from .._running.points import make_points, uniforms
 from ._average import DEFAULT_N, Average, advice, at_each_point, average, layout_for, with_status
 
 _SOBOL_DIMENSIONS = 21_201

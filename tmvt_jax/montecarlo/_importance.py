@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._inputs import as_count, as_key
-from .._status import describe, first_failure, report
+from .._interface.inputs import as_count, as_key
+from .._interface.status import describe, first_failure, report
 from ._average import (
     DEFAULT_N,
     Average,

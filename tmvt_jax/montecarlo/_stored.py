@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._chunks import Layout
-from .._inputs import as_count, as_float, as_key, is_concrete, refuse
-from .._numerics.staging import light_jit
-from .._points import make_points, uniforms
-from .._status import Status, describe, first_failure, report
-from .._weights import Tally, empty_like, merge, relative_weights
+from .._interface.inputs import as_count, as_float, as_key, is_concrete, refuse
+from .._interface.status import Status, describe, first_failure, report
+from .._running.chunks import Layout
+from .._running.hints import light_jit
+from .._running.points import make_points, uniforms
+from .._running.tally import Tally, empty_like, merge, relative_weights
 from ._average import Average, advice, average, few_points, nan_on_failure, weight_checks
 from ._moments import (
     Moments,

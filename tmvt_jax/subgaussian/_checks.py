@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs import as_float, is_concrete, refuse
+from .._interface.inputs import as_float, is_concrete, refuse
 
 MAX_DIMENSION = 128
 

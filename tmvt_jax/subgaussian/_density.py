@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from .._inputs import as_count, is_concrete, refuse
+from .._interface.inputs import as_count, is_concrete, refuse
 from ._checks import (
     MAX_DIMENSION,
     Shape,

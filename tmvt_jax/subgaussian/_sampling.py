@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from .._inputs import as_count, as_key, is_concrete, without_derivative
+from .._interface.inputs import as_count, as_key, is_concrete, without_derivative
 from ._checks import Shape, as_alpha, as_shape, as_values, one_or_nan
 from ._envelope import Envelope, assess, envelope
 from ._variates import log_one_sided_stable, open_uniform, reduced_t

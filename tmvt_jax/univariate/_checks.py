@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs import as_count, as_float, is_concrete, refuse
+from .._interface.inputs import as_count, as_float, is_concrete, refuse
 
 # Each rule takes NumPy or jax.numpy, then the arguments it names.
 _Rule = tuple[tuple[str, ...], Callable[..., Any], str]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._inputs import as_key, is_concrete
+from .._interface.inputs import as_key, is_concrete
 from . import _density, _envelope, _inversion
 from ._checks import HAS_DENSITY, check, draw_shape, spoil
 from ._frame import frame, place

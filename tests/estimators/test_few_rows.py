@@ -1,0 +1,136 @@
+"""One row in closed form and two by quadrature."""
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy import stats
+
+import tmvt_jax as tmvt
+
+from ..judges import KEY, approx, factor_log_prob
+
+inf = np.inf
+
+
+def pair(lower, upper, rho, df):
+    return tmvt.probability(KEY, lower, upper, jnp.array([[1, rho], [rho, 1]]), df)
+
+
+def polar_log_prob(a, b, rho, df):
+    """P(X > a, Y > b) for a, b > 0, by the angle: the radius has an elementary tail."""
+    with mp.workdps(30):
+        turn = mp.acos(rho)
+
+        def log_tail(angle):
+            radius = max(a / mp.cos(angle), b / mp.cos(angle - turn))
+            return -(radius**2) / 2 if df == inf else -df / 2 * mp.log1p(radius**2 / df)
+
+        corner = mp.atan2((b - a * mp.mpf(rho)) / mp.sin(turn), a)
+        ends = turn - mp.pi / 2 + mp.mpf(10) ** -25, mp.pi / 2 - mp.mpf(10) ** -25
+        marks = [
+            c + s * mp.mpf(4) ** -k for c in (corner, 0, turn) for s in (-1, 0, 1) for k in range(9)
+        ]
+        marks = sorted({*ends, *(x for x in marks if ends[0] < x < ends[1])})
+        top = max(map(log_tail, marks))
+        return float(
+            top + mp.log(mp.quad(lambda x: mp.exp(log_tail(x) - top), marks) / (2 * mp.pi))
+        )
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "rho", "df"),
+    [
+        (8, 8, 0.7, 4), (8, 8, 0.7, inf), (40, 3, -0.9, inf), (1, 30, 0.5, inf), (1e6, 2, 0.2, 0.1),
+        (2, 2.001, 0.999999, 7), (0.01, 0.02, -0.9999, 1), (25, 20, 0.3, 1e6), (1e9, 1e9, -0.5, 5),
+    ],
+)  # fmt: skip
+def test_tails_to_nine_digits(a, b, rho, df):
+    estimate = pair([a, b], inf, rho, df)
+    assert estimate.log_prob == approx(polar_log_prob(a, b, rho, df), abs=1e-9)
+    assert estimate.rel_error < 1e-9
+    assert estimate.n == 0
+    assert pair([-inf, b], [-a, inf], -rho, df).log_prob == approx(estimate.log_prob, abs=1e-9)
+
+
+@pytest.mark.parametrize("df", [0.02, 1, 6.5, inf])
+@pytest.mark.parametrize("rho", [-0.95, 0, 0.3, 0.999])
+def test_orthant_closed_form(precision, rho, df):
+    estimate = pair(0, inf, rho, df)
+    error = abs(estimate.log_prob - np.log(0.25 + np.arcsin(rho) / (2 * np.pi)))
+    assert error < (1e-9 if precision == "float64" else min(5 * estimate.rel_error, 1e-4))
+
+
+def test_split_rectangles_add_up():
+    rng, count = np.random.default_rng(0), 300
+    start = rng.standard_normal((count, 2)) * 10 ** rng.uniform(-1, 1.5, (count, 1))
+    width, kind = 10 ** rng.uniform(-4, 2, (count, 2)), rng.integers(0, 3, (count, 2))
+    lower, upper = np.where(kind == 0, -inf, start - width), np.where(kind == 1, inf, start + width)
+    rho, df = np.tanh(2 * rng.standard_normal(count)), rng.choice([0.1, 1, 4, 100, inf], count)
+    whole, left, right = (
+        np.array([pair(*problem).log_prob for problem in zip(low, high, rho, df, strict=True)])
+        for low, high in [
+            (lower, upper),
+            (lower, np.c_[start[:, 0], upper[:, 1]]),
+            (np.c_[start[:, 0], lower[:, 1]], upper),
+        ]
+    )
+    np.testing.assert_allclose(np.logaddexp(left, right), whole, 1e-11, 1e-9)
+
+
+def test_one_row():
+    assert tmvt.probability(KEY, 0, 1e-20, 1).log_prob == approx(-46.970640393, abs=1e-9)
+    assert tmvt.probability(KEY, -inf, -2e9, 4, 5).log_prob == approx(-101.3660729489, abs=1e-9)
+    line = tmvt.probability(KEY, 3, inf, np.eye(3), 4, 1, constraints=[1, 2, -2])
+    assert line.log_prob == approx(stats.t.logsf(2 / 3, 4), abs=1e-12)
+
+
+def test_parallel_rows():
+    law = stats.t(3)
+    assert pair([0, -2], [3, -1], -1.0, 3).prob == approx(law.cdf(2) - law.cdf(1), rel=1e-9)
+    assert pair([0, 2], [1, 3], 1.0, 3).prob == 0
+    constant = tmvt.probability(KEY, [1, -1], [2, 1], np.diag([1, 0]), 3)
+    assert constant.prob == approx(law.cdf(2) - law.cdf(1), rel=1e-9)
+    assert tmvt.probability(KEY, 1, 2, np.diag([1, 0]), 3).prob == 0
+
+
+def as_vector(x):
+    return pair(x[:2], x[2:4], x[4], x[5]).log_prob
+
+
+POINTS = [[0, 0, inf, inf, 0.5, 3], [1, -inf, 2, -3, -0.8, inf], [-1, 2, 1, 2.5, 0.9, 0.7]]
+
+
+def test_gradient():
+    def judge(x):
+        return factor_log_prob(
+            np.sqrt(abs(x[4])) * np.array([1, np.sign(x[4])]), x[:2], x[2:4], x[5]
+        )
+
+    gradient = jax.jit(jax.grad(as_vector))
+    for x in np.array(POINTS):
+        expected = [(judge(x + step) - judge(x - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
+        np.testing.assert_allclose(gradient(x), expected, 1e-6, 1e-7)
+
+
+@pytest.mark.slow
+def test_hessian():
+    gradient, hessian = jax.jit(jax.grad(as_vector)), jax.jit(jax.hessian(as_vector))
+    for x in np.array(POINTS):
+        expected = [(gradient(x + step) - gradient(x - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
+        np.testing.assert_allclose(hessian(x), expected, 1e-5, 1e-6)
+
+
+def test_float32_refuses_what_rounding_decides(float32):
+    with pytest.raises(RuntimeError, match="Enable x64"):
+        tmvt.probability(KEY, 100_000.03, inf, 1e-4, loc=1e5)
+    for lower, common in [(0, 4e6), (0.5, 4e6), (0.5, 4e5)]:  # The row's variance is 2.
+        with pytest.raises(RuntimeError, match="Enable x64"):
+            tmvt.probability(KEY, lower, inf, common + np.eye(2), constraints=[1, -1])
+
+
+def test_constant_row_is_met_within_rounding():
+    for loc in ([0.7, 0.2, 0.1], [0.1, 0.2, 0.7]):
+        estimate = tmvt.probability(KEY, 1, 1, np.eye(3) - 1 / 3, 4, loc, constraints=[1, 1, 1])
+        assert estimate.prob == 1

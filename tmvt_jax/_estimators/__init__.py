@@ -1,0 +1,1 @@
+"""Probabilities, bounds and expectations, each with its error."""

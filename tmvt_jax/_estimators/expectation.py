@@ -1,0 +1,121 @@
+"""Expectations under the truncated law, from weighted points."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._interface.results import Expectation
+from .._interface.status import Status, first_failure, has_value, precision_status
+from .._kernel import radius as _radius
+from .._kernel.forward import points_for, run_kernel
+from .._numerics.linear import matmul
+from .._problem.feasibility import bounded_directions
+from .._proposals.coordinates import free_dimensions, loadings, to_original, whole_space
+from .._proposals.solution import Solution, tilting_proposal, weight_noise, weighting_status
+from .._running.chunks import Layout, accumulate
+from .._running.points import uniforms
+from .._running.tally import FEW_POINTS, Tally, relative_weights, replicate_error
+
+# Takes points (streams, size, d) and their weights to weighted sums for each stream, and to the
+# size of each point's term. The second function takes the weighted means to the result.
+Sums = Callable[[Array, Array], tuple[Any, Array]]
+Finish = Callable[[Any], Array]
+
+
+def _weighted(
+    key: Array, solution: Solution, layout: Layout, order: Any, sums: Sums, finish: Finish
+) -> Expectation:
+    """`order` is the power of |x| at which the summed terms grow."""
+    problem, system = solution.problem, solution.factor.system
+    matrix, m, free = loadings(solution), len(system.pivot), free_dimensions(problem)
+    points = points_for(system, key, layout.streams, layout.length, True, free)
+
+    # Each bounded direction makes the tails one power lighter.
+    bounded = bounded_directions(system)
+    rank = (system if free == 0 else whole_space(problem)[1].system).pivot.sum()
+    spare = jnp.where(bounded < rank, problem.df + bounded - order, jnp.inf)
+    # The terms grow as s^-order, so the scale's proposal needs that much more mass near zero.
+    proposal = tilting_proposal(solution)
+    heavy = (spare > 0) & (spare < proposal.radius.power)
+    heavier = _radius.tilted(proposal.radius.log_typical, jnp.where(heavy, spare, 1))
+    radius = jax.tree.map(partial(jnp.where, heavy), heavier, proposal.radius)
+
+    @jax.checkpoint
+    def tally_chunk(chunk: Array, _: None) -> Tally:
+        u = uniforms(points, chunk, layout.size)
+        shape, u = u.shape[1:], u.reshape(len(u), -1)
+        log_weight, log_s, z = run_kernel(system, proposal._replace(radius=radius), u[: 1 + m])
+        normals = jnp.concatenate([z, jax.scipy.special.ndtri(u[1 + m :])]).T
+        x = to_original(problem, matrix, log_s, normals)
+        log_peak, weights = relative_weights(log_weight)
+        # Points without weight may lie outside the region, where the function need not be finite.
+        x = jnp.where(weights[:, None] > 0, x, lax.stop_gradient(x[jnp.argmax(weights)])[None])
+        weights = weights.reshape(shape)
+        total, size = sums(x.reshape(*shape, -1), weights / layout.size)
+        total = jax.tree.map(lambda v: jnp.where(log_peak > -jnp.inf, v, 0), total)
+        masses = lax.stop_gradient(jnp.stack([weights, jnp.where(weights > 0, weights * size, 0)]))
+        linear = weights.mean(1), total, masses.mean((1, 2))
+        return Tally(log_peak, jnp.int32(layout.size), linear, (masses**2).mean((1, 2)))
+
+    tally = accumulate(tally_chunk, None, 0, layout.chunks)
+    weight, total, mass = tally.linear
+
+    def result(counted: Array) -> Array:
+        shares = counted / matmul(counted, weight)
+        return finish(
+            jax.tree.map(lambda v: jnp.tensordot(shares, v, 1, precision="highest"), total)
+        )
+
+    value = result(jnp.ones(layout.streams))
+    jackknife = (layout.streams - 1) * jax.vmap(result)(1 - jnp.eye(layout.streams))
+    floor = weight_noise(solution) * jnp.abs(lax.stop_gradient(value))
+    std_error = jnp.hypot(replicate_error(jackknife), floor)
+
+    n = layout.streams * layout.length
+    underflow = jnp.finfo(value.dtype).tiny ** (spare / jnp.maximum(order, 1e-3))
+    status = first_failure(
+        (weighting_status(solution) != 0, weighting_status(solution)),
+        (spare <= 0, Status.MOMENT_UNDEFINED),
+        (underflow > 1e-4, precision_status(value)),
+        (tally.log_peak == -jnp.inf, Status.REGION_MISSED),
+        (~jnp.isfinite(value).all(), Status.NOT_FINITE),
+        ((n * mass**2 < min(FEW_POINTS, n / 3) * tally.quadratic).any(), Status.UNRELIABLE),
+    )
+    flag = jnp.where(has_value(status), 1, jnp.nan)
+    return Expectation(value * flag, lax.stop_gradient(std_error) * flag, status)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def expectation(
+    key: Array, solution: Solution, f: Callable[[Array], Any], layout: Layout, order: Array
+) -> Expectation:
+    def sums(x: Array, weights: Array) -> tuple[Array, Array]:
+        values = jax.vmap(jax.vmap(lambda point: jnp.asarray(f(point), float)))(x)
+        total = jnp.einsum("sp,sp...->s...", weights, values, precision="highest")
+        return total, jnp.abs(values).reshape(*weights.shape, -1).max(2)
+
+    return _weighted(key, solution, layout, order, sums, lambda mean: mean)
+
+
+@partial(jax.jit, static_argnums=2)
+def covariance(key: Array, solution: Solution, layout: Layout) -> Expectation:
+    # Moments are taken about the saddle point, which lies near the mean, so they do not cancel.
+    normals = jnp.append(solution.saddle.z, jnp.zeros(free_dimensions(solution.problem)))
+    centre = to_original(
+        solution.problem, loadings(solution), solution.saddle.log_s[None], normals[None]
+    )
+
+    def sums(x: Array, weights: Array) -> tuple[Any, Array]:
+        x -= lax.stop_gradient(centre)[None]
+        weighted = weights[..., None] * x
+        return (weighted.sum(1), matmul(weighted.mT, x)), jnp.abs(x).max(2) ** 2
+
+    def finish(means: tuple[Array, Array]) -> Array:
+        first, second = means
+        return (second + second.T) / 2 - jnp.outer(first, first)
+
+    return _weighted(key, solution, layout, 2, sums, finish)

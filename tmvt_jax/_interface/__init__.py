@@ -1,0 +1,1 @@
+"""What every call shares with its caller: argument conversion, status codes and results."""

@@ -1,0 +1,129 @@
+"""What can go wrong, as codes that pass through jit and as errors and warnings outside it."""
+
+import warnings
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .inputs import is_concrete
+
+
+class Status(IntEnum):
+    """The outcome of a call. `Status(int(result.status)).message` gives the cause and remedy."""
+
+    OK = 0
+    INVALID_BOUNDS = 1
+    INVALID_SIGMA = 2
+    INVALID_DF = 3
+    INVALID_LOC = 4
+    INVALID_CONSTRAINTS = 5
+    EMPTY_REGION = 6
+    NEEDS_X64 = 7
+    ILL_CONDITIONED = 8
+    REGION_MISSED = 9
+    ENVELOPE_VIOLATED = 10
+    BUDGET_SPENT = 11
+    TOLERANCE_NOT_MET = 12
+    UNRELIABLE = 13
+    MOMENT_UNDEFINED = 14
+    NOT_MIXED = 15
+    NOT_FINITE = 16
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The call succeeded.",
+    Status.INVALID_BOUNDS: "lower and upper must be free of NaN, with lower <= upper.",
+    Status.INVALID_SIGMA: "sigma must be finite, symmetric and positive semi-definite.",
+    Status.INVALID_DF: "df must be positive; use inf for the normal.",
+    Status.INVALID_LOC: "loc must be finite.",
+    Status.INVALID_CONSTRAINTS: "constraints must be finite.",
+    Status.EMPTY_REGION: (
+        "The region is empty: no point of the distribution meets all the bounds. "
+        "Check lower, upper and constraints."
+    ),
+    Status.NEEDS_X64: (
+        "The problem is too ill-conditioned or too extreme for float32. "
+        "Enable x64 with jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The problem is too ill-conditioned or too extreme for float64. "
+        "Rescale it, drop nearly redundant coordinates, or add a small ridge to any scale matrix."
+    ),
+    Status.REGION_MISSED: (
+        "No point fell in the region, and it is not provably empty. "
+        "Raise n, or describe the region more directly."
+    ),
+    Status.ENVELOPE_VIOLATED: (
+        "A proposal's weight exceeded the envelope, so draws would not be exact. "
+        "Enable x64 if it is off, or use the Gibbs sampler tmvt.approximate_gibbs."
+    ),
+    Status.BUDGET_SPENT: (
+        "The budget of proposals cannot yield n exact draws. "
+        "Raise max_proposals, lower n, or use the Gibbs sampler tmvt.approximate_gibbs."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "rtol was not met; the estimate and its error stand as reported. "
+        "Raise max_n or rtol, or enable x64 if rounding is the limit."
+    ),
+    Status.UNRELIABLE: (
+        "A few points carry most of the weight, so the estimate may be off by far more than its "
+        "reported error. Raise n, or use a better proposal (method='auto' for a probability)."
+    ),
+    Status.MOMENT_UNDEFINED: (
+        "This moment does not exist: the tails are too heavy. Raise df, or bound the region."
+    ),
+    Status.NOT_MIXED: "The chains have not mixed (R-hat is high). Raise warmup and n.",
+    Status.NOT_FINITE: "A function returned NaN or an infinity at a point that has weight.",
+}
+_BAD_INPUT = (*range(Status.INVALID_BOUNDS, Status.EMPTY_REGION + 1), Status.MOMENT_UNDEFINED)
+_KEEP_THEIR_VALUE = (Status.OK, Status.TOLERANCE_NOT_MET, Status.UNRELIABLE, Status.NOT_MIXED)
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Array:
+    """The code of the first (failed, code) pair that failed, or OK."""
+    status = jnp.int32(Status.OK)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.int32(code), status)
+    return status
+
+
+def precision_status(like: Array) -> Status:
+    return Status.ILL_CONDITIONED if like.dtype == jnp.float64 else Status.NEEDS_X64
+
+
+def has_value(status: Array) -> Array:
+    """Whether a result with this status holds numbers rather than NaN."""
+    return jnp.isin(status, jnp.array(_KEEP_THEIR_VALUE, jnp.int32))
+
+
+def report(status: Array, detail: str = "") -> None:
+    """Raise or warn for a concrete status. Call it from the public function itself."""
+    if not is_concrete(status) or (code := Status(int(status))) == Status.OK:
+        return
+    message = f"{code.message} {detail}".strip()
+    if code in _KEEP_THEIR_VALUE:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    else:
+        raise (ValueError if code in _BAD_INPUT else RuntimeError)(message)
+
+
+def describe(result: Any) -> str:
+    """A short repr for a named tuple of results."""
+
+    def show(name: str, value: Any) -> str:
+        if not hasattr(value, "shape"):
+            return repr(value)
+        if value.shape or not is_concrete(value):
+            return f"{value.dtype}{list(value.shape)}"
+        if name == "status":
+            return Status(int(value)).name
+        return f"{float(value):.7g}" if value.dtype.kind == "f" else str(value)
+
+    fields = (f"{k}={show(k, v)}" for k, v in result._asdict().items() if k != "plan")
+    return f"{type(result).__name__}({', '.join(fields)})"

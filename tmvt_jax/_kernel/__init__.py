@@ -1,0 +1,1 @@
+"""Uniforms to points and log weights, and the adjoint of that map."""

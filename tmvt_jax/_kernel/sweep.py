@@ -1,0 +1,65 @@
+"""A triangular recurrence over many points, blocked so that most sums are matrix products."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.linear import matmul
+from .._running.hints import once
+
+_BLOCK = 20
+_PREFIXES = 4
+
+pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+
+def sweep(
+    step: Callable[[Any, Array, Array], tuple[Any, Array]], carry: Any, rows: Array, count: int
+) -> tuple[Any, Array]:
+    """For each k: carry, out[k] = step(carry, k, sums), where sums = tensordot(rows[k], out).
+
+    rows has shape (m, sums, m, outputs) and rows[k, :, j] is zero from j = k on. out has shape
+    (m, outputs, count). To fill the last block, step also gets a few k >= m, which it must ignore.
+    """
+    m, sums, _, outputs = rows.shape
+    blocks = -(-m * outputs // _BLOCK)
+    size = -(-m // blocks)
+    blocks = -(-m // size)
+    padded = blocks * size
+    rows = jnp.pad(rows, ((0, padded - m), (0, 0), (0, padded - m), (0, 0)))
+
+    def product(length: int, block_rows: Array, out: Array) -> Array:
+        left = block_rows[:, :, :length].reshape(size * sums, length * outputs)
+        return matmul(left, out[:length].reshape(length * outputs, count))
+
+    # Shapes are static, so a block multiplies by the shortest of a few prefixes that covers it.
+    stride = max(-(-(blocks - 1) // _PREFIXES), 1) * size
+    lengths = range(0, padded - size + stride, stride)
+    products = [partial(product, min(length, padded - size)) for length in lengths]
+
+    def run_block(block: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+        carry, out = state
+        first = block * size
+        block_rows = lax.dynamic_slice_in_dim(rows, first, size)
+        outer = lax.switch((first + stride - 1) // stride, products, block_rows, out)
+        outer = outer.reshape(size, sums, count)
+        inner = lax.dynamic_slice_in_dim(block_rows, first, size, axis=2)
+
+        def run_row(k: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+            carry, recent = state
+            total, weights = pick(outer, k), pick(inner, k)
+            for j in range(size - 1):
+                for i in range(outputs):
+                    total += weights[:, j, i, None] * recent[j, i][None]
+            carry, result = step(carry, first + k, once(total))
+            return carry, put(recent, result, k)
+
+        carry, recent = lax.fori_loop(0, size, run_row, (carry, jnp.zeros((size, outputs, count))))
+        return carry, lax.dynamic_update_slice_in_dim(out, recent, first, axis=0)
+
+    carry, out = lax.fori_loop(0, blocks, run_block, (carry, jnp.zeros((padded, outputs, count))))
+    return carry, out[:m]

@@ -1,0 +1,28 @@
+"""The density of the multivariate t before truncation."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from .._numerics import student
+from .._numerics.approximations import by_precision
+
+
+def capped_df(df: Array) -> Array:
+    """A finite df. At the cap the t is the normal to rounding."""
+    cap = by_precision(df, 1e30, 1e15)
+    return jnp.where(df > cap, cap, df)
+
+
+def log_peak(df: Array, cholesky: Array) -> Array:
+    """The log density at the centre, as a product of conditionals: it cannot cancel at large df."""
+    given = jnp.arange(len(cholesky), dtype=df.dtype)
+    conditionals = student.log_peak(df + given) + jnp.log1p(given / df) / 2
+    return (conditionals - jnp.log(jnp.diag(cholesky))).sum()
+
+
+def log_density(centred: Array, df: Array, cholesky: Array) -> Array:
+    """At points held as rows."""
+    df = capped_df(df)
+    z = solve_triangular(cholesky, centred.T, lower=True)
+    return log_peak(df, cholesky) - (df + len(z)) / 2 * jnp.log1p((z * z).sum(0) / df)

@@ -1,0 +1,122 @@
+"""The look-ahead proposal: each coordinate anticipates the constraints still to come.
+
+Expectation propagation replaces every constraint by a Gaussian factor, a site. Coordinate k is
+then drawn from the prior times the sites of the later rows, cut to its own exact interval. The
+sites are fitted at one scale s and follow other scales to first order.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from .._kernel import radius as _radius
+from .._kernel.forward import Proposal, Steering
+from .._numerics.approximations import by_precision
+from .._numerics.interval import anchor, frame, locate
+from .._numerics.linear import matmul
+from .._numerics.normal import anchored_moments
+from .._problem.factor import System, unit_rows
+from .saddle import Saddle
+
+_ROUNDS = 16
+_RATE = 0.6  # Undamped parallel updates oscillate under strong positive correlation.
+_WIDEN = 1.15  # The scale's proposal, against its fitted deviation.
+
+
+class Sites(NamedTuple):
+    """Row j's factor is exp(-precision (x - mean)^2 / 2 + force x) at the scale exp(log_s).
+
+    `mean` is the row's mean under all the sites. Rates are derivatives in log s.
+    """
+
+    precision: Array
+    force: Array
+    mean: Array
+    force_rate: Array
+    mean_rate: Array
+    log_s: Array
+    curvature: Array  # Of minus the log posterior density of log s.
+
+
+def fit_sites(system: System, saddle: Saddle) -> Sites:
+    """A fixed number of damped parallel rounds from the saddle point, so the fit is smooth."""
+    rows, df = unit_rows(system), _radius.finite_df(system.df)
+    m = len(rows)
+    # A floor under each row's variance keeps a site from swamping the cavity it is removed from.
+    floor = by_precision(rows, 1e-7, 1e-3)
+
+    def refine(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Sites]:
+        precision, shift, log_s = state
+        root = jnp.linalg.cholesky(jnp.eye(m) + matmul(rows.T * precision[None, :], rows))
+        whitened = solve_triangular(root, rows.T, lower=True)
+        variance = jnp.maximum((whitened**2).sum(0), jnp.finfo(rows.dtype).tiny ** 0.25)
+        mean = matmul(matmul(whitened, shift), whitened)
+        kept = jnp.maximum(1 - precision * variance, floor / 10)
+        cavity_mean, cavity_variance = (mean - shift * variance) / kept, variance / kept
+        sd = jnp.sqrt(cavity_variance)
+
+        def cut(log_s: Array) -> tuple[Array, Array, Array]:
+            s = jnp.exp(log_s)
+            ends = s * system.lower, s * system.upper
+            a, b = ((end - cavity_mean) / sd for end in ends)
+            interval = frame(a, b, s * system.width / sd)
+            log_mass, offset, spread = anchored_moments(interval.near, interval.width, 2)
+            log_mass -= anchor(interval.near, interval.width) ** 2 / 2
+            return log_mass, locate(interval, sd * offset, ends, cavity_mean), spread
+
+        def with_rates(log_s: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+            return jax.jvp(cut, (log_s,), (jnp.ones_like(log_s),))
+
+        ((_, target, spread), (rise, target_rate, _)), (_, (bend, _, _)) = jax.jvp(
+            with_rates, (log_s,), (jnp.ones_like(log_s),)
+        )
+        total = (1 + floor) / ((spread + floor) * cavity_variance)
+        new_precision = total - 1 / cavity_variance
+        new_shift = new_precision * target + (target - cavity_mean) / cavity_variance
+        new_precision = precision + _RATE * (new_precision - precision)
+        new_shift = shift + _RATE * (new_shift - shift)
+
+        shift_rate = target_rate / variance
+        pushed = matmul(whitened, shift_rate)
+        mean_rate = matmul(pushed, whitened)
+        squared = jnp.exp(2 * log_s)
+        slope = rise.sum() - df * jnp.expm1(2 * log_s)
+        bend = (bend - target_rate * shift_rate).sum() + matmul(pushed, pushed) - rise.sum()
+        # The density of s is log-concave, which bounds the curvature from below.
+        curvature = df * (1 + squared) + jnp.maximum(-bend, 0)
+        step = jnp.where(_radius.is_normal(system.df), 0, _RATE * jnp.tanh(slope / curvature))
+        force, force_rate = shift - precision * mean, shift_rate - precision * mean_rate
+        sites = Sites(precision, force, mean, force_rate, mean_rate, log_s, curvature)
+        return (new_precision, new_shift + step * shift_rate, log_s + jnp.log1p(step)), sites
+
+    start: tuple[Array, ...] = jnp.zeros(m), saddle.z - saddle.tilt[1:], saddle.tilt[0]
+    _, history = lax.scan(refine, start, length=_ROUNDS)
+    return jax.tree.map(lambda x: x[-1], history)
+
+
+def propose(system: System, sites: Sites, trust: Array) -> Proposal:
+    """`trust` in [0, 1] scales the sites' precision but keeps their means: less is wider."""
+    rows = unit_rows(system)
+    m = len(rows)
+    precision = trust * sites.precision
+    shifts = jnp.stack([sites.force, sites.force_rate], 1)
+    shifts += precision[:, None] * jnp.stack([sites.mean, sites.mean_rate], 1)
+    weighted = rows * precision[:, None]
+
+    # Factoring from the last coordinate backwards gives each one's law given the earlier ones.
+    root = jnp.linalg.cholesky((jnp.eye(m) + matmul(rows.T, weighted))[::-1, ::-1])[::-1, ::-1]
+    pivots = jnp.diag(root)[:, None]
+    linear = pivots * solve_triangular(root, matmul(rows.T, shifts), lower=False)
+    # A coordinate's own rows act exactly, through its interval, so their sites come out again.
+    quadratic = pivots * root.T - jnp.zeros_like(rows).at[system.target].add(weighted)
+    linear -= jnp.zeros_like(shifts).at[system.target].add(shifts)
+    variance = 1 / jnp.maximum(jnp.diag(quadratic), 1)
+    mean, rate = variance * linear.T[0], variance * linear.T[1]
+    rate = jnp.where(_radius.is_normal(system.df), 0, rate)
+    gain = -jnp.tril(quadratic, -1) * variance[:, None]
+    steering = Steering(rate / jnp.exp(sites.log_s), gain, jnp.sqrt(variance))
+    radius = _radius.matched(sites.log_s, sites.curvature / _WIDEN**2, system.df)
+    return Proposal(radius, mean - rate, steering)

@@ -1,0 +1,223 @@
+"""The minimax tilt: the saddle point of psi, the log weight. Only this module imports jaxopt.
+
+The unknown is the tilt, (log of the typical scale, mu). Given it, psi is stationary in the tilt at
+the point whose coordinates are the means of their proposals, and that point lies in the region.
+What is left is to maximise a concave function without constraints, by Newton's method.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kernel import radius as _radius
+from .._numerics.approximations import LOG_ROOT_2PI
+from .._numerics.interval import anchor, frame, locate, log_drop
+from .._numerics.linear import matmul
+from .._numerics.normal import anchored_moments
+from .._problem.factor import System
+from .._problem.rows import infinity
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)
+    from jaxopt import OptStep
+    from jaxopt.base import IterativeSolver
+
+
+class Saddle(NamedTuple):
+    tilt: Array
+    psi: Array
+    log_s: Array
+    z: Array
+    stiffness: Array  # 1 - variance of each proposal: how far it follows its interval.
+    error: Array  # The Newton decrement: about how far a log weight can pass psi.
+
+
+def _pivots_only(system: System) -> System:
+    """Dependent rows only lower weights, so the envelope can leave them out."""
+    far = infinity(system.lower)
+    return system._replace(
+        lower=jnp.where(system.pivot, system.lower, -far),
+        upper=jnp.where(system.pivot, system.upper, far),
+        width=jnp.where(system.pivot, system.width, far),
+        coupling=jnp.where(system.pivot[:, None], system.coupling, 0),
+    )
+
+
+def _radial(log_typical: Array, df: Array) -> tuple[_radius.Scale, Array]:
+    return _radius.central_scale(_radius.tilted(log_typical, df), df)
+
+
+def _central_path(mu: Array, log_s: Array, system: System) -> tuple[Array, Array]:
+    """The point z at which psi is stationary in mu, and each coordinate's log weight there."""
+    s = _radius.to_multiplier(log_s)
+
+    def advance(z: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        k, coupling, lower, upper, width, mu = row
+        shift = matmul(coupling, z)
+        ends = s * lower - shift, s * upper - shift
+        interval = frame(ends[0] - mu, ends[1] - mu, s * width)
+        log_mass, offset = anchored_moments(interval.near, interval.width, 1)
+        point = locate(interval, offset, ends, mu)
+        log_proposal = -log_mass - log_drop(anchor(interval.near, interval.width), offset)
+        return z.at[k].set(point), -point * point / 2 - LOG_ROOT_2PI - log_proposal
+
+    rows = jnp.arange(len(mu)), system.coupling, system.lower, system.upper, system.width, mu
+    return lax.scan(advance, jnp.zeros_like(mu), rows)
+
+
+def _log_masses(shift: Array, log_s: Array, system: System) -> Array:
+    """The part of psi that couples the coordinates. Each has its own copy of log s."""
+    s = _radius.to_multiplier(log_s)
+    _, near, width = frame(s * system.lower - shift, s * system.upper - shift, s * system.width)
+    return (anchored_moments(near, width, 1)[0] - anchor(near, width) ** 2 / 2).sum()
+
+
+class _Expansion(NamedTuple):
+    """psi's derivatives at a tilt and a point. The first three vanish at the saddle."""
+
+    by_log_s: Array
+    by_z: Array
+    by_mu: Array
+    growth: Array  # Of log s in the radial tilt.
+    bend: Array  # Of by_log_s in the radial tilt.
+    by_shifts: Array
+    mixed: Array
+    varying: Array  # The terms of psi that depend on the system.
+
+
+def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) -> _Expansion:
+    """psi's Hessian is diagonal in the shifts, so two products with it give all of it."""
+    (scale, slope), (scale_rate, slope_rate) = radial, radial_rate
+    growth, ones = scale_rate.log_s, jnp.ones_like(z)
+    at = matmul(system.coupling, z) + mu, scale.log_s * ones
+    with_slopes = jax.value_and_grad(_log_masses, (0, 1))
+    (log_masses, first), hessian = jax.linearize(lambda *x: with_slopes(*x, system), *at)
+    (by_shifts, mixed), (_, by_scales) = hessian(ones, 0 * ones)[1], hessian(0 * ones, ones)[1]
+    by_z = matmul(first[0], system.coupling) - mu
+    by_log_s = slope + first[1].sum()
+    # psi is concave in s but not in log s; the last term makes this Newton's method in s.
+    bend = slope_rate + growth * (by_scales.sum() - by_log_s)
+    return _Expansion(
+        by_log_s,
+        by_z,
+        mu + first[0] - z,
+        growth,
+        bend,
+        by_shifts,
+        mixed,
+        scale.log_weight + log_masses,
+    )
+
+
+def _radial_and_rate(tilt: Array, df: Array) -> Any:
+    return jax.jvp(lambda x: _radial(x, df), (tilt[0],), (jnp.ones_like(tilt[0]),))
+
+
+def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[Array, Array]:
+    """The changes of tilt and z that cancel the slopes in `residual`, to first order.
+
+    The 2d equations reduce to d in the change of the proposals' standardised means, and that
+    matrix is as well conditioned as sigma however small the proposals' variances are.
+    """
+    coupling, live = system.coupling, ~_radius.is_normal(system.df)
+    response = matmul(coupling, coupling.T) + coupling + coupling.T
+    drift = residual.by_z + matmul(coupling, residual.by_z + residual.by_mu)
+    mixed = jnp.where(live, at.mixed, 0)
+    matrix = jnp.block([
+        [jnp.where(live, at.bend, 1)[None, None], matmul(mixed, response)[None, :]],
+        [-at.growth * mixed[:, None], jnp.eye(len(mixed)) - at.by_shifts[:, None] * response],
+    ])  # fmt: skip
+    radial = jnp.where(live, -residual.by_log_s, 0) - matmul(mixed, drift)
+    solution = jnp.linalg.solve(matrix, jnp.append(radial, at.by_shifts * drift))
+    d_mu = residual.by_z + matmul(solution[1:], coupling)
+    return jnp.append(solution[0], d_mu), residual.by_mu + d_mu + solution[1:]
+
+
+class _State(NamedTuple):
+    error: Array  # jaxopt stops when this is zero.
+    best: Saddle
+    step: Array | None
+    length: Array
+
+
+@dataclass(eq=False)
+class _Newton(IterativeSolver):
+    """Each update tries one point: it moves there if psi rose, and else halves the step."""
+
+    maxiter: int = 400
+    tol: float = 0.0
+    implicit_diff: bool = False
+    jit: bool = True
+    unroll: bool = False
+
+    def init_state(self, tilt: Array, system: System) -> _State:
+        zero, zeros = jnp.zeros_like(tilt[0]), jnp.zeros_like(tilt[1:])
+        best = Saddle(tilt, zero - jnp.inf, zero, zeros, zeros, zero + jnp.inf)
+        return _State(zero + 1, best, None, zero + 1)
+
+    def update(self, tilt: Array, state: _State, system: System) -> OptStep:
+        # jaxopt traces the first update apart from its loop; an empty one halves the compile time.
+        if state.step is None:
+            return OptStep(tilt, state._replace(step=jnp.zeros_like(tilt)))
+        eps = float(jnp.finfo(tilt.dtype).eps)
+        best, trial = state.best, tilt + state.length * state.step
+        radial, radial_rate = _radial_and_rate(trial, system.df)
+        scale = radial[0]
+        z, log_weights = _central_path(trial[1:], scale.log_s, system)
+        psi = scale.log_weight + log_weights.sum()
+        at = _expand(trial[1:], z, radial, radial_rate, system)._replace(by_mu=jnp.zeros_like(z))
+        step, d_z = _newton_step(at, at, system)
+        error = jnp.sqrt(jnp.abs(at.by_log_s * at.growth * step[0] + matmul(at.by_z, d_z)))
+
+        # Near the top psi is flat to rounding, and only the decrement shows progress.
+        noise = 16 * eps * (jnp.abs(psi) + len(z) + matmul(z, z))
+        better = (psi > best.psi + noise) | ((psi > best.psi - noise) & (error < best.error))
+        better &= jnp.isfinite(error) & jnp.isfinite(psi)
+        stalled = (best.error**2 < noise) & ~(error < best.error / 2) & (psi > best.psi - noise)
+        found = Saddle(trial, psi, scale.log_s, z, -at.by_shifts, error)
+        moved = _State(error, found, step, jnp.minimum(1, 2 / jnp.abs(step[0])))
+        shortened = state._replace(length=state.length / 2)
+        state = jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, shortened)
+        done = stalled | (state.best.error < 1000 * eps) | (state.length < 1e-12)
+        return OptStep(
+            state.best.tilt, state._replace(error=jnp.where(done, 0, jnp.ones_like(psi)))
+        )
+
+
+def _first_tilt(system: System) -> Array:
+    """Shrink the scale until the farthest row, taken alone, is a few deviations out."""
+    distance = jnp.maximum(jnp.maximum(system.lower, -system.upper), 0)
+    distance /= jnp.sqrt(1 + (system.coupling**2).sum(1))
+    log_typical = -jnp.log(jnp.hypot(1, distance.max() / jnp.sqrt(system.df)))
+    log_typical = jnp.where(_radius.is_normal(system.df), 0, log_typical)
+    return jnp.append(log_typical, jnp.zeros_like(system.lower))
+
+
+@jax.custom_jvp
+def _solve(system: System) -> Saddle:
+    return _Newton().run(_first_tilt(system), system).state.best
+
+
+@_solve.defjvp
+def _solve_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Saddle, Saddle]:
+    """Implicit differentiation. jaxopt's own is reverse-mode only, which rules out Hessians."""
+    saddle = _solve(*primals)
+
+    def expand(system: System) -> _Expansion:
+        radial, radial_rate = _radial_and_rate(saddle.tilt, system.df)
+        return _expand(saddle.tilt[1:], saddle.z, radial, radial_rate, system)
+
+    at, change = jax.jvp(expand, primals, tangents)
+    d_tilt, d_z = _newton_step(at, change, *primals)
+    # At a fixed tilt, log s still moves with df; psi is stationary in it as in the rest.
+    zeros = jax.tree.map(jnp.zeros_like, saddle)
+    return saddle, zeros._replace(tilt=d_tilt, z=d_z, psi=change.varying)
+
+
+def find_saddle(system: System) -> Saddle:
+    """The tilt, psi and z are differentiable; the other fields are not."""
+    return _solve(_pivots_only(system))

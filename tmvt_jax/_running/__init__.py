@@ -1,0 +1,1 @@
+"""How work is run: uniform points, chunks, tallies, devices, threads and compiler hints."""

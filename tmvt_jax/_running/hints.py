@@ -1,0 +1,76 @@
+"""Hints that shape the code XLA makes. They change no result."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from .._interface.inputs import is_concrete
+
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+
+
+@jax.custom_jvp
+def once(x: Array) -> Array:
+    """x, computed once and stored.
+
+    XLA recomputes sums and products in every fused loop that needs them, but never a quotient.
+    It cannot see that this divisor is 1; the code generator after it can, and drops the division.
+    """
+    return x / jnp.where(jnp.isnan(x).astype(jnp.int32) > 1, 2, 1).astype(x.dtype)
+
+
+once.defjvps(lambda tangent, *_: tangent)
+
+
+@custom_vmap
+def throughout(flags: Array) -> Array:
+    """Whether all flags hold, in every problem of a vmap too: a batched cond runs both branches."""
+    return flags.all()
+
+
+@throughout.def_vmap
+def _throughout_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return throughout(flags), False
+
+
+def opaque(f: Callable[..., Any]) -> Callable[..., Any]:
+    """f, for use on primal values in a derivative rule.
+
+    Otherwise JAX searches f's loops for invariants and splits them, doubling the compile time.
+    """
+    shielded = jax.custom_jvp(f)
+    shielded.defjvp(lambda primals, tangents: jax.jvp(f, primals, tangents))
+    return shielded
+
+
+def runs_eagerly(arguments: Any) -> bool:
+    return is_concrete(arguments, jnp.negative(0.0))  # Under jit even a constant is traced.
+
+
+def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
+    """jit for a step that takes far longer to compile than to run.
+
+    Called eagerly on a CPU, it uses XLA's older code generator, which compiles twice as fast.
+    """
+    plain = jax.jit(f, **keywords)
+    quick = jax.jit(f, compiler_options=_OLDER_GENERATOR, **keywords)
+
+    @wraps(f)
+    def call(*args: Any) -> Any:
+        return (quick if runs_eagerly(args) and _has_older_generator() else plain)(*args)
+
+    return call
+
+
+@cache
+def _has_older_generator() -> bool:
+    try:
+        jax.jit(jnp.negative, compiler_options=_OLDER_GENERATOR).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"

@@ -1,0 +1,1 @@
+"""Exact draws by rejection, and approximate ones by Gibbs sampling."""
