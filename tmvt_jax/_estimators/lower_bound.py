@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import scipy.special
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from .._estimators.quadrature import few_rows
 from .._interface.status import Status
 from .._numerics.approximations import by_precision
-from .._numerics.linear import matmul
+from .._numerics.linear import invert_lower, matmul
 from .._problem.checks import nan_unless
 from .._problem.definition import Problem, is_whole_space
 from .._problem.density import capped_df, log_peak
@@ -42,8 +41,7 @@ def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
 
 
 def _whitener(solution: Solution) -> Array:
-    cholesky = solution.factor.cholesky
-    return solve_triangular(cholesky, jnp.eye(len(cholesky)), lower=True)
+    return invert_lower(solution.factor.cholesky)
 
 
 def _jensen(factors: tuple[Array, Array], solution: Solution, whitener: Array | None = None) -> Any:

@@ -1,8 +1,117 @@
-"""Matrix products at full precision: GPUs and TPUs otherwise keep 10 or 7 bits of a float32."""
+"""Dense linear algebra on single matrices. The rest of the library calls no other.
 
+Two things set it apart from `jnp.linalg`:
+
+- Products run at full precision. GPUs and TPUs otherwise keep 10 or 7 bits of a float32.
+- Under `vmap` on a CPU, LAPACK never sees a batch. jaxlib 0.10 hands a batch to XLA's thread pool
+  and waits for it from inside that pool, so two batches at once can wait for each other for ever.
+  Derivatives are written in terms of the same functions, so they are safe to any order.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 
 def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _one_at_a_time(routine: Callable[..., Any]) -> Any:
+    """`routine`, which `vmap` turns into a loop on a CPU. It has no derivative."""
+    looped = custom_vmap(routine)
+
+    @looped.def_vmap
+    def over_batch(size: int, batched: list[bool], *operands: Array) -> tuple[Any, Any]:
+        def member(index: Array) -> Any:
+            return looped(*(x[index] if b else x for x, b in zip(operands, batched, strict=True)))
+
+        def together() -> Any:
+            return jax.vmap(routine, [0 if b else None for b in batched])(*operands)
+
+        def in_turn() -> Any:
+            return lax.map(member, jnp.arange(size))
+
+        results = lax.platform_dependent(cpu=in_turn, default=together) if size else together()
+        return results, jax.tree.map(lambda _: True, results)
+
+    return looped
+
+
+_cholesky = _one_at_a_time(lax.linalg.cholesky)
+_eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+_qr = _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+_singular_values = _one_at_a_time(partial(jnp.linalg.svd, compute_uv=False))
+_solve = _one_at_a_time(jnp.linalg.solve)
+_solve_lower = _one_at_a_time(partial(jax.scipy.linalg.solve_triangular, lower=True))
+_solve_upper = _one_at_a_time(partial(jax.scipy.linalg.solve_triangular, lower=False))
+
+
+def _linear_solve(matrix: Array, right: Array, direct: Any, transposed: Any) -> Array:
+    fixed = lax.stop_gradient(matrix)
+    return lax.custom_linear_solve(
+        partial(matmul, matrix),
+        right,
+        solve=lambda _, b: direct(fixed, b),
+        transpose_solve=lambda _, b: transposed(fixed.T, b),
+    )
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix^-1 @ right, by elimination with partial pivoting."""
+    return _linear_solve(matrix, right, _solve, _solve)
+
+
+def solve_lower(matrix: Array, right: Array) -> Array:
+    """matrix^-1 @ right, reading the lower triangle alone."""
+    return _linear_solve(jnp.tril(matrix), right, _solve_lower, _solve_upper)
+
+
+def solve_upper(matrix: Array, right: Array) -> Array:
+    """matrix^-1 @ right, reading the upper triangle alone."""
+    return _linear_solve(jnp.triu(matrix), right, _solve_upper, _solve_lower)
+
+
+def invert_lower(matrix: Array) -> Array:
+    return solve_lower(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def cholesky_rate(inverse: Array, change: Array) -> Array:
+    """L^-1 dL, for the Cholesky factor L of a matrix that moves by `change`, given L^-1.
+
+    It is the lower triangle of L^-1 change L^-T with its diagonal halved (Murray, 2016).
+    """
+    whitened = matmul(matmul(inverse, (change + change.T) / 2), inverse.T)
+    return jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor; NaN if the matrix is not positive definite."""
+    return _cholesky(matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    return factor, matmul(factor, cholesky_rate(invert_lower(factor), *tangents))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues, and eigenvectors as columns. They carry no derivative."""
+    return _eigh(lax.stop_gradient(matrix))
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """Householder's reduced Q and R. They carry no derivative."""
+    return _qr(lax.stop_gradient(matrix))
+
+
+def singular_values(matrix: Array) -> Array:
+    """They carry no derivative."""
+    return _singular_values(lax.stop_gradient(matrix))

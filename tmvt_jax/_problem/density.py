@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from .._numerics import student
 from .._numerics.approximations import by_precision
+from .._numerics.linear import solve_lower
 
 
 def capped_df(df: Array) -> Array:
@@ -24,5 +24,5 @@ def log_peak(df: Array, cholesky: Array) -> Array:
 def log_density(centred: Array, df: Array, cholesky: Array) -> Array:
     """At points held as rows."""
     df = capped_df(df)
-    z = solve_triangular(cholesky, centred.T, lower=True)
+    z = solve_lower(cholesky, centred.T)
     return log_peak(df, cholesky) - (df + len(z)) / 2 * jnp.log1p((z * z).sum(0) / df)

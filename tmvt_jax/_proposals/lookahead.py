@@ -10,13 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from .._kernel import radius as _radius
 from .._kernel.forward import Proposal, Steering
 from .._numerics.approximations import by_precision
 from .._numerics.interval import anchor, frame, locate
-from .._numerics.linear import matmul
+from .._numerics.linear import cholesky, matmul, solve_lower, solve_upper
 from .._numerics.normal import anchored_moments
 from .._problem.factor import System, unit_rows
 from .saddle import Saddle
@@ -50,8 +49,8 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
 
     def refine(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Sites]:
         precision, shift, log_s = state
-        root = jnp.linalg.cholesky(jnp.eye(m) + matmul(rows.T * precision[None, :], rows))
-        whitened = solve_triangular(root, rows.T, lower=True)
+        root = cholesky(jnp.eye(m) + matmul(rows.T * precision[None, :], rows))
+        whitened = solve_lower(root, rows.T)
         variance = jnp.maximum((whitened**2).sum(0), jnp.finfo(rows.dtype).tiny ** 0.25)
         mean = matmul(matmul(whitened, shift), whitened)
         kept = jnp.maximum(1 - precision * variance, floor / 10)
@@ -107,9 +106,9 @@ def propose(system: System, sites: Sites, trust: Array) -> Proposal:
     weighted = rows * precision[:, None]
 
     # Factoring from the last coordinate backwards gives each one's law given the earlier ones.
-    root = jnp.linalg.cholesky((jnp.eye(m) + matmul(rows.T, weighted))[::-1, ::-1])[::-1, ::-1]
+    root = cholesky((jnp.eye(m) + matmul(rows.T, weighted))[::-1, ::-1])[::-1, ::-1]
     pivots = jnp.diag(root)[:, None]
-    linear = pivots * solve_triangular(root, matmul(rows.T, shifts), lower=False)
+    linear = pivots * solve_upper(root, matmul(rows.T, shifts))
     # A coordinate's own rows act exactly, through its interval, so their sites come out again.
     quadratic = pivots * root.T - jnp.zeros_like(rows).at[system.target].add(weighted)
     linear -= jnp.zeros_like(shifts).at[system.target].add(shifts)

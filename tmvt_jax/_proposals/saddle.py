@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._kernel import radius as _radius
 from .._numerics.approximations import LOG_ROOT_2PI
 from .._numerics.interval import anchor, frame, locate, log_drop
-from .._numerics.linear import matmul
+from .._numerics.linear import matmul, solve
 from .._numerics.normal import anchored_moments
 from .._problem.factor import System
 from .._problem.rows import infinity
@@ -132,7 +132,7 @@ def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[
         [-at.growth * mixed[:, None], jnp.eye(len(mixed)) - at.by_shifts[:, None] * response],
     ])  # fmt: skip
     radial = jnp.where(live, -residual.by_log_s, 0) - matmul(mixed, drift)
-    solution = jnp.linalg.solve(matrix, jnp.append(radial, at.by_shifts * drift))
+    solution = solve(matrix, jnp.append(radial, at.by_shifts * drift))
     d_mu = residual.by_z + matmul(solution[1:], coupling)
     return jnp.append(solution[0], d_mu), residual.by_mu + d_mu + solution[1:]
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from .._interface.inputs import without_derivative
 from .._interface.results import GibbsDraws
@@ -14,7 +13,7 @@ from .._interface.status import Status, first_failure, has_value
 from .._kernel import radius as _radius
 from .._kernel.forward import points_for, run_kernel
 from .._numerics import normal
-from .._numerics.linear import matmul
+from .._numerics.linear import invert_lower, matmul
 from .._problem.factor import System, unit_rows
 from .._proposals.coordinates import free_dimensions, loadings, to_original
 from .._proposals.solution import Solution, tilting_proposal, weighting_status
@@ -50,7 +49,7 @@ def _directions(system: System) -> tuple[Array, Array]:
     mix well where many bounds are active. A sweep takes both.
     """
     rows, eye, pivot = unit_rows(system), jnp.eye(len(system.pivot)), system.pivot[:, None]
-    single = solve_triangular(jnp.where(pivot, rows, eye), eye, lower=True)
+    single = invert_lower(jnp.where(pivot, rows, eye))
     effects = jnp.concatenate([rows, jnp.where(pivot, eye, matmul(rows, single))], axis=1).T
     directions = jnp.concatenate([eye, single.T])
     norms = jnp.linalg.norm(directions, axis=1, keepdims=True)
