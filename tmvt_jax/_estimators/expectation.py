@@ -17,6 +17,7 @@ from .._problem.feasibility import bounded_directions
 from .._proposals.coordinates import free_dimensions, loadings, to_original, whole_space
 from .._proposals.solution import Solution, tilting_proposal, weight_noise, weighting_status
 from .._running.chunks import Layout, accumulate
+from .._running.functions import run_with_function
 from .._running.points import uniforms
 from .._running.tally import FEW_POINTS, Tally, relative_weights, replicate_error
 
@@ -89,12 +90,22 @@ def _weighted(
     return Expectation(value * flag, lax.stop_gradient(std_error) * flag, status)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
 def expectation(
     key: Array, solution: Solution, f: Callable[[Array], Any], layout: Layout, order: Array
 ) -> Expectation:
+    loc = solution.problem.loc
+    chunk = jax.ShapeDtypeStruct((layout.streams, layout.size, len(loc)), loc.dtype)
+    on_chunk = jax.vmap(jax.vmap(lambda point: jnp.asarray(f(point), float)))
+    return run_with_function(
+        _expectation, on_chunk, key, solution, order, f_takes=[chunk], layout=layout
+    )
+
+
+def _expectation(
+    on_chunk: Callable[..., Array], key: Array, solution: Solution, order: Array, *, layout: Layout
+) -> Expectation:
     def sums(x: Array, weights: Array) -> tuple[Array, Array]:
-        values = jax.vmap(jax.vmap(lambda point: jnp.asarray(f(point), float)))(x)
+        values = on_chunk(x)
         total = jnp.einsum("sp,sp...->s...", weights, values, precision="highest")
         return total, jnp.abs(values).reshape(*weights.shape, -1).max(2)
 

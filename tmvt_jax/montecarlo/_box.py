@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._interface.inputs import as_float, as_key, is_concrete, refuse
 from .._interface.status import Status, first_failure, has_value, precision_status, report
 from .._running.chunks import Layout
+from .._running.functions import run_with_function
 from .._running.points import make_points, uniforms
 from ._average import DEFAULT_N, Average, advice, at_each_point, average, layout_for, with_status
 
@@ -60,22 +61,36 @@ def integrate(
     if qmc and dimension > _SOBOL_DIMENSIONS:
         raise ValueError(f"qmc allows {_SOBOL_DIMENSIONS:,} dimensions, not {dimension:,}")
     layout = layout_for(n, bool(qmc), chunk_size, dimension)
-    # A new jit for each call: a cached one would miss changes in the variables that f reads.
-    result = jax.jit(partial(_integrate, f, layout, bool(qmc)))(key, lower, upper)
+    point_shape = np.broadcast_shapes(lower.shape, upper.shape)
+    chunk = jax.ShapeDtypeStruct((layout.streams * layout.size, *point_shape), lower.dtype)
+    on_chunk = partial(at_each_point, "f", f)
+    result = run_with_function(
+        _integrate, on_chunk, key, lower, upper, f_takes=[chunk], layout=layout, qmc=bool(qmc)
+    )
     report(result.status, advice(result))
     return result
 
 
 def _integrate(
-    f: Callable[[Array], Any], layout: Layout, qmc: bool, key: Array, lower: Array, upper: Array
+    on_chunk: Callable[[Array], Array],
+    key: Array,
+    lower: Array,
+    upper: Array,
+    *,
+    layout: Layout,
+    qmc: bool,
 ) -> Average:
+    """The box's volume times the mean of f at uniform points in it.
+
+    `on_chunk` takes points (streams * size, d), or scalars (streams * size,), to f at each.
+    """
     lower, upper = jnp.broadcast_arrays(lower, upper)
     width = upper - lower
     points = make_points(key, width.size, layout.streams, layout.length, qmc)
 
     def terms(chunk: Array) -> tuple[Array, Array]:
         u = uniforms(points, chunk, layout.size).reshape(width.size, -1).T
-        values = at_each_point("f", f, lower[None] + u.reshape(-1, *width.shape) * width[None])
+        values = on_chunk(lower[None] + u.reshape(-1, *width.shape) * width[None])
         shape = layout.streams, layout.size
         return jnp.zeros(shape), values.reshape(*shape, *values.shape[1:])
 

@@ -1,6 +1,7 @@
 """Importance sampling from a caller's proposal."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 
 from .._interface.inputs import as_count, as_key
 from .._interface.status import describe, first_failure, report
+from .._running.chunks import Layout
+from .._running.functions import run_with_function
 from ._average import (
     DEFAULT_N,
     Average,
@@ -20,6 +23,11 @@ from ._average import (
     weight_checks,
 )
 from ._moments import tally_weights
+
+_MOST_STORED = 2**27  # A gigabyte of float64 for each coordinate.
+
+# Takes a key and the indices of some points to a pair of arrays with a row for each point.
+_OfIndices = Callable[[Array, Array], tuple[Any, Array]]
 
 
 class Proposal(NamedTuple):
@@ -67,18 +75,20 @@ def importance(
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap a failed run
             gives a non-OK `status` and NaN instead.
     """
-    layout = layout_for(n, False, chunk_size, 1)
+    key, layout = as_key(key), layout_for(n, qmc=False, chunk_size=chunk_size, dimension=1)
 
-    @jax.jit  # A new one for each call, as in `integrate`.
-    def run(key: Array) -> Average:
-        def terms(chunk: Array) -> tuple[Array, Array]:
-            indices = chunk * layout.size + jnp.arange(layout.size, dtype=jnp.int32)
-            x, log_weights = _draw(key, log_density, proposal, indices)
-            return log_weights[None], at_each_point("f", f, x)[None]
+    def weights_and_values(key: Array, indices: Array) -> tuple[Array, Array]:
+        x, log_weights = _draw(log_density, proposal, key, indices)
+        return log_weights, at_each_point("f", f, x)
 
-        return average(terms, layout, bool(normalize))
-
-    result = run(as_key(key))
+    result = run_with_function(
+        _importance,
+        weights_and_values,
+        key,
+        f_takes=_key_and_indices(key, layout.size),
+        layout=layout,
+        normalize=bool(normalize),
+    )
     report(result.status, advice(result))
     return result
 
@@ -87,20 +97,35 @@ def weighted_sample(
     key: Array, log_density: Callable[[Any], Any], proposal: Proposal, *, n: int = DEFAULT_N
 ) -> WeightedDraws:
     """The points and log weights that `importance` uses with the same key, held in memory."""
-    n = as_count("n", n, maximum=2**27)
-
-    @jax.jit
-    def run(key: Array) -> WeightedDraws:
-        x, log_weights = _draw(key, log_density, proposal, jnp.arange(n, dtype=jnp.int32))
-        status = first_failure(*weight_checks(tally_weights(log_weights, jnp.int32(n))))
-        return WeightedDraws(x, nan_on_failure(log_weights, status), status)
-
-    draws = run(as_key(key))
+    key, n = as_key(key), as_count("n", n, maximum=_MOST_STORED)
+    draw = partial(_draw, log_density, proposal)
+    draws = run_with_function(_weighted_sample, draw, key, f_takes=_key_and_indices(key, n), n=n)
     report(draws.status, advice(draws))
     return draws
 
 
-def _draw(key: Array, log_density: Any, proposal: Any, indices: Array) -> tuple[Any, Array]:
+def _importance(
+    weights_and_values: _OfIndices, key: Array, *, layout: Layout, normalize: bool
+) -> Average:
+    def terms(chunk: Array) -> tuple[Array, Array]:
+        indices = chunk * layout.size + jnp.arange(layout.size, dtype=jnp.int32)
+        log_weights, values = weights_and_values(key, indices)
+        return log_weights[None], values[None]
+
+    return average(terms, layout, normalize=normalize)
+
+
+def _weighted_sample(draw: _OfIndices, key: Array, *, n: int) -> WeightedDraws:
+    x, log_weights = draw(key, jnp.arange(n, dtype=jnp.int32))
+    status = first_failure(*weight_checks(tally_weights(log_weights, jnp.int32(n))))
+    return WeightedDraws(x, nan_on_failure(log_weights, status), status)
+
+
+def _key_and_indices(key: Array, count: int) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct((), key.dtype), jax.ShapeDtypeStruct((count,), jnp.int32)]
+
+
+def _draw(log_density: Any, proposal: Any, key: Array, indices: Array) -> tuple[Any, Array]:
     """A point depends on its index alone, so results do not depend on the chunk size."""
     if not (isinstance(proposal, Proposal) and callable(proposal.sample)):
         raise ValueError("proposal must be a Proposal(sample, log_density) of two functions")
