@@ -1,6 +1,6 @@
 """The truncated multivariate Student t and normal in JAX."""
 
-from . import montecarlo, subgaussian, univariate
+from . import _pickles, montecarlo, subgaussian, univariate
 from ._distribution import TruncatedMVT
 from ._gibbs import approximate_gibbs
 from ._interface.results import Draws, Estimate, Expectation, GibbsDraws, Plan
@@ -25,3 +25,5 @@ __all__ = [
     "subgaussian",
     "univariate",
 ]
+
+_pickles.register_paths()

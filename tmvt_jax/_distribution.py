@@ -16,6 +16,7 @@ from ._interface.inputs import as_count, as_float, as_key, is_concrete, refuse
 from ._interface.results import Draws, Estimate, Expectation
 from ._interface.status import Status, first_failure, has_value, report
 from ._numerics.linear import matmul
+from ._pickles import law_attributes, law_state
 from ._probability import DEFAULT_N
 from ._problem.arguments import as_problem
 from ._problem.definition import Problem
@@ -63,6 +64,12 @@ class TruncatedMVT:
         self = object.__new__(cls)
         (self._key, self._problem, self._solution, self._mass), self._n = leaves, n
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return law_state(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(law_attributes(TruncatedMVT, state))
 
     def __repr__(self) -> str:
         rows, d = (jnp.shape(x)[-1] for x in (self._problem.lower, self._problem.loc))
@@ -122,8 +129,7 @@ class TruncatedMVT:
         """
         order = as_float("order", order)
         refuse("order", order.ndim > 0 or ~((order >= 0) & (order <= 2)), "must be from 0 to 2")
-        # A fresh function each call, since f may close over values that have changed.
-        result = expectation(self._key, self._solution, lambda x: f(x), self._layout(), order)
+        result = expectation(self._key, self._solution, f, self._layout(), order)
         report(result.status)
         return result
 
