@@ -81,11 +81,11 @@ def test_bad_values_in_a_batch_get_their_own_status():
     ("change", "message"),
     [
         ({"lower": [0.0]}, "lower must be a scalar or have length 4"),
-        ({"loc": np.zeros((4, 1))}, "loc must be a scalar or have length 4"),
-        ({"sigma": np.ones(4)}, "sigma must be a square matrix"),
+        ({"loc": np.zeros((4, 2))}, "loc must be a scalar or have length 4"),
+        ({"sigma": np.ones((4, 3))}, "sigma must be a square matrix"),
         ({"sigma": np.broadcast_to(1.0, (10**5, 10**5))}, "largest dimension is 4096"),
         ({"sigma": SIGMA + 0j}, "sigma must hold real numbers"),
-        ({"upper": None}, "upper must hold real numbers"),
+        ({"upper": "2"}, "upper must hold real numbers"),
         ({"upper": [1, [2, 3]]}, "upper must be a rectangular array"),
         ({"df": [1, 2]}, "df must be a scalar"),
         ({"constraints": np.ones((4, 3))}, "constraints must have .* 4 columns"),
@@ -98,7 +98,7 @@ def test_bad_values_in_a_batch_get_their_own_status():
         ({"max_n": 10**6}, "needs rtol"),
         ({"plan": (1, 2)}, "plan must be"),
         ({"mesh": 2}, "mesh must be"),
-        ({"key": 0}, "key must be one PRNG key"),
+        ({"key": 0.5}, "key must be one PRNG key"),
     ],
 )
 def test_bad_shapes_and_settings_raise(change, message):
@@ -203,6 +203,6 @@ def test_import_is_silent_and_changes_nothing():
         "import sys, jax; before = dict(jax.config.values); import tmvt_jax;"
         "assert all(jax.config.values[k] == v for k, v in before.items());"
         "assert not jax._src.xla_bridge.backends_are_initialized();"
-        "assert not {'numpyro', 'matplotlib', 'tqdm'} & set(sys.modules)"
+        "assert not {'numpyro', 'matplotlib', 'pandas', 'tqdm'} & set(sys.modules)"
     )
     assert output_of(run_python("-W", "error", "-c", script)) == ("", "")

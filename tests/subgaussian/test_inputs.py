@@ -84,7 +84,7 @@ def test_traced_bad_values_give_nan():
         (r"sigma\[1, 1\] .* not Toeplitz", lambda: subgaussian.noise(KEY, 1.5, UNEVEN, 3)),
         ("n must be from 1", lambda: subgaussian.noise(KEY, 1.5, GOOD, 0)),
         ("n must be from 1", lambda: subgaussian.sample(KEY, 1.5, GOOD, 10**8)),
-        ("key must be", lambda: subgaussian.noise(0, 1.5, GOOD, 3)),
+        ("key must be", lambda: subgaussian.noise(0.5, 1.5, GOOD, 3)),
         ("past must be", lambda: subgaussian.noise(KEY, 1.5, GOOD, 3, past=[])),
         ("past must be", lambda: subgaussian.noise(KEY, 1.5, GOOD, 3, past=[[1], [2]])),
         (r"past\[1\] is infinite", lambda: subgaussian.noise(KEY, 1.5, GOOD, 3, past=[0, np.inf])),

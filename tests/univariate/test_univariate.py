@@ -177,7 +177,7 @@ def test_what_people_pass():
         (lambda: uv.truncated_t(KEY, [0, 2], 1, 3), r"lower\[1\] is above upper"),
         (lambda: uv.truncated_t(KEY, [0, 0], 1, 3, (2, 5)), "do not broadcast to"),
         (lambda: uv.truncated_t(KEY, 0, 1, 3, -1), "shape must be from 0"),
-        (lambda: uv.truncated_t(0, 0, 1, 3), "key must be"),
+        (lambda: uv.truncated_t(0.5, 0, 1, 3), "key must be"),
         (lambda: uv.truncated_normal(KEY, inf, inf), "lower is inf"),
         (lambda: uv.truncated_normal(KEY, 0, 1, scale=0), "scale must be positive"),
         (lambda: uv.truncated_normal(KEY, 0, 1, loc=inf), "loc must be finite"),

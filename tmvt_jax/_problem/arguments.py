@@ -1,68 +1,189 @@
-"""The arguments of a public call, converted to a `Problem`."""
+"""The arguments of a public call, converted to a `Problem`.
 
-from typing import Any
+Concrete arguments take shape in NumPy, which compiles nothing and keeps their precision.
+"""
+
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._interface.inputs import as_float, is_concrete, refuse
+from .._interface.inputs import (
+    ArrayLike,
+    BoundLike,
+    MatrixLike,
+    bound_values,
+    is_concrete,
+    real_values,
+    refuse,
+    to_jax,
+)
 from .checks import refuse_faults
 from .definition import Problem
+from .labels import align_problem
 
 MAX_DIMENSION = 4096
 
+_Values: TypeAlias = np.ndarray | Array
+_ORDER = "The order is (lower, upper, sigma, df, loc), after the key in calls that start with one"
+_SHIFTED = (
+    f"{_ORDER}: if the key or a bound was left out, the rest have shifted. Pass None for a side "
+    "with no bound, or name the arguments, as in upper=upper, sigma=sigma"
+)
+
 
 def as_problem(
-    lower: Any,
-    upper: Any,
-    sigma: Any,
-    df: Any,
-    loc: Any,
-    constraints: Any = None,
+    lower: BoundLike,
+    upper: BoundLike,
+    sigma: MatrixLike | None,
+    df: ArrayLike | None,
+    loc: ArrayLike | None,
+    constraints: MatrixLike | None = None,
     check: bool = True,
 ) -> Problem:
     """Convert the arguments and check shapes; check values too when they are concrete."""
-    for name, value in (("sigma", sigma), ("constraints", constraints)):
-        shape = getattr(value, "shape", ())
-        if max(shape, default=0) > MAX_DIMENSION:
-            raise ValueError(f"{name} has shape {shape}; the largest dimension is {MAX_DIMENSION}")
-    sigma = as_float("sigma", sigma)
-    if sigma.shape in ((), (1,)):
-        sigma = sigma.reshape(1, 1)
-    if sigma.ndim != 2 or sigma.shape[0] != sigma.shape[1] or sigma.size == 0:
-        raise ValueError(f"sigma must be a square matrix, not of shape {sigma.shape}")
-    d = rows = len(sigma)
+    if sigma is None:
+        raise ValueError(f"sigma, the scale matrix, is required. {_SHIFTED}")
+    lower, upper, sigma, loc, constraints = align_problem(lower, upper, sigma, loc, constraints)
+    lower, upper = bound_values("lower", lower), bound_values("upper", upper)
+    loc = real_values("loc", 0.0 if loc is None else loc)
+    df = _as_df(df)
+    full_precision_sigma = _as_sigma(sigma)
     if constraints is not None:
-        constraints = as_float("constraints", constraints)
-        constraints = constraints[None] if constraints.ndim == 1 else constraints
-        if constraints.ndim != 2 or constraints.shape[1] != d or constraints.size == 0:
-            raise ValueError(
-                f"constraints must have at least one row and {d} columns to match sigma, "
-                f"not shape {constraints.shape}"
-            )
-        rows = len(constraints)
-    if max(d, rows) > MAX_DIMENSION:
-        raise ValueError(f"sigma or constraints passes the largest dimension, {MAX_DIMENSION}")
-    df = as_float("df", df)
-    if df.shape:
-        raise ValueError(f"df must be a scalar, not of shape {df.shape}; use jax.vmap for a batch")
-    bounds = _as_vector("lower", lower, rows), _as_vector("upper", upper, rows)
-    problem = Problem(*bounds, sigma, df, _as_vector("loc", loc, d), constraints)
+        constraints = _as_constraints(constraints, full_precision_sigma.shape)
+    if full_precision_sigma.ndim == 0:
+        sizes = [x.size for x in (lower, upper, loc) if x.ndim and _is_vector(x)] or [1]
+        d = max(sizes[0], 1) if constraints is None else constraints.shape[1]
+        full_precision_sigma = _diagonal(
+            _namespace(full_precision_sigma).full(d, full_precision_sigma)
+        )
+    d = len(full_precision_sigma)
+    rows, row = (
+        (d, "coordinate") if constraints is None else (len(constraints), "row of constraints")
+    )
+    lower, upper = _as_vector("lower", lower, rows, row), _as_vector("upper", upper, rows, row)
+    loc = _as_vector("loc", loc, d, "coordinate")
 
+    arrays = map(to_jax, (lower, upper, full_precision_sigma, df, loc))
+    problem = Problem._make((*arrays, None if constraints is None else to_jax(constraints)))
+    if is_concrete(lower, upper):
+        apart = np.asarray(lower, float) < np.asarray(upper, float)
+        merged = apart & (np.asarray(problem.lower) == np.asarray(problem.upper))
+        refuse("lower", merged, "and upper round to one float32 number; enable x64")
     if check and is_concrete(problem):
         refuse_faults(problem)
-    if is_concrete(lower, upper, bounds):
-        apart = np.asarray(lower, float) < np.asarray(upper, float)
-        merged = apart & (np.asarray(bounds[0]) == np.asarray(bounds[1]))
-        refuse("lower", merged, "and upper round to one float32 number; enable x64")
     return problem
 
 
-def _as_vector(name: str, value: Any, length: int) -> Array:
-    array = as_float(name, value)
-    if array.shape not in ((), (length,)):
+def sigma_values(sigma: MatrixLike) -> _Values:
+    """A scalar, or square matrices on the last two axes; a vector becomes a diagonal matrix."""
+    values = _dense("sigma", sigma)
+    if values.ndim and values.size and _is_vector(values):
+        return _diagonal(values.reshape(-1))
+    if values.size == 0 or values.shape[-2:] != values.shape[-2:][::-1]:
         raise ValueError(
-            f"{name} must be a scalar or have length {length}, not shape {array.shape}"
+            f"sigma must be a square matrix or a vector of variances, not of shape {values.shape}. "
+            "If it holds observations, pass np.cov(data, rowvar=False); if it is a factor A, "
+            "pass A @ A.T"
         )
-    return jnp.broadcast_to(array, (length,))
+    return values
+
+
+def _as_sigma(sigma: MatrixLike) -> _Values:
+    values = sigma_values(sigma)
+    if values.ndim > 2:
+        raise ValueError(
+            f"sigma must be one square matrix, not of shape {values.shape}. {_for_a_batch('sigma')}"
+        )
+    return values
+
+
+def _as_df(df: ArrayLike | None) -> _Values:
+    values = real_values("df", np.inf if df is None else df)
+    if values.size == 1 and values.ndim <= 2:
+        return values.reshape(())
+    cause = f"If that is sigma or loc, pass it by name. {_ORDER}. {_for_a_batch('df')}"
+    raise ValueError(f"df must be a scalar, not of shape {values.shape}. {cause}")
+
+
+def _as_constraints(constraints: MatrixLike, sigma_shape: tuple[int, ...]) -> _Values:
+    """A matrix of rows. A scalar sigma suits any number of columns."""
+    values = _dense("constraints", constraints)
+    shape = values.shape
+    if values.ndim == 1 or (sigma_shape and shape == (sigma_shape[0], 1)):
+        values = values.reshape(1, values.size)
+    if values.ndim == 2 and values.size and sigma_shape[1:] in ((), values.shape[1:]):
+        return values
+    if values.ndim > 2:
+        remedy = _for_a_batch("constraints")
+    elif values.ndim == 0 or values.size == 0:
+        remedy = "For a box, leave constraints out"
+    elif shape[:1] == sigma_shape[:1]:
+        remedy = "It looks transposed: each row is one constraint, so pass constraints.T"
+    else:
+        remedy = "Give every coordinate a column, with 0 where it takes no part"
+    columns = f" and {sigma_shape[0]} columns to match sigma" if sigma_shape else ""
+    raise ValueError(
+        f"constraints must have at least one row{columns}, not shape {shape}. {remedy}"
+    )
+
+
+def _as_vector(name: str, values: _Values, length: int, entry: str) -> _Values:
+    if values.ndim == 0:
+        return _namespace(values).full(length, values)
+    if _is_vector(values) and values.size == length:
+        return values.reshape(length)
+    if values.ndim == 1 or (_is_vector(values) and length > 1):
+        remedy = f"It needs one entry for each {entry}"
+        if length == 1:
+            remedy += f". {_for_a_batch(name)}"
+        elif name != "loc" and values.size < length:
+            remedy += ", with None where there is no bound"
+    elif values.ndim == 2 and values.shape[0] == values.shape[1] and name != "loc":
+        remedy = f"{_for_a_batch(name)}. Or is that sigma? {_SHIFTED}"
+    elif values.shape[1:] == (2,) and len(values) == length and name != "loc":
+        remedy = "If these are (lower, upper) pairs, pass the two columns separately. "
+        remedy += _for_a_batch(name)
+    else:
+        remedy = _for_a_batch(name)
+    raise ValueError(
+        f"{name} must be a scalar or have length {length}, not shape {values.shape}. {remedy}"
+    )
+
+
+def _for_a_batch(name: str) -> str:
+    return (
+        "A call takes one problem; for a batch, map over its first axis with "
+        f"jax.vmap(lambda one: tmvt.probability(key, ..., {name}=one))({name})"
+    )
+
+
+def _dense(name: str, matrix: Any) -> _Values:
+    """The values of a dense or sparse matrix. One that is too large is never copied."""
+    _refuse_too_large(name, getattr(matrix, "shape", ()))
+    values = real_values(name, matrix.todense() if hasattr(type(matrix), "todense") else matrix)
+    _refuse_too_large(name, values.shape)
+    return values
+
+
+def _refuse_too_large(name: str, shape: tuple[int, ...]) -> None:
+    if max(shape[-2:], default=0) > MAX_DIMENSION:
+        raise ValueError(
+            f"{name} has shape {shape}; the largest dimension is {MAX_DIMENSION}. Drop rows and "
+            "coordinates that have no bound, or split independent normal blocks into separate calls"
+        )
+
+
+def _diagonal(variances: _Values) -> _Values:
+    _refuse_too_large("sigma", 2 * variances.shape)
+    return _namespace(variances).diag(variances)
+
+
+def _is_vector(values: _Values) -> bool:
+    """Whether this is a vector, a row or a column."""
+    return values.ndim == 1 or (values.ndim == 2 and 1 in values.shape)
+
+
+def _namespace(values: _Values) -> Any:
+    return np if isinstance(values, np.ndarray) else jnp

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._interface.inputs import as_count, as_float, is_concrete, refuse
+from .._interface.inputs import as_bound, as_count, as_float, is_concrete, refuse
 
 # Each rule takes NumPy or jax.numpy, then the arguments it names.
 _Rule = tuple[tuple[str, ...], Callable[..., Any], str]
@@ -35,7 +35,10 @@ HAS_DENSITY: _Rule = (
 
 def check(arguments: dict[str, Any], *extra: _Rule) -> tuple[dict[str, Array], list[Array]]:
     """The arguments as float arrays, and masks of the faults found among traced values."""
-    arrays = {name: as_float(name, value) for name, value in arguments.items()}
+    arrays = {
+        name: as_bound(name, value) if name in ("lower", "upper") else as_float(name, value)
+        for name, value in arguments.items()
+    }
     try:
         np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
