@@ -1,5 +1,7 @@
 """The truncated multivariate t and normal as a NumPyro distribution. Needs the extra `numpyro`."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 from typing import Any, ClassVar
@@ -8,10 +10,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._interface.inputs import as_count, as_float, is_concrete
+from ._interface.inputs import (
+    ArrayLike,
+    BoundLike,
+    KeyLike,
+    MatrixLike,
+    as_bound,
+    as_count,
+    as_float,
+    as_key,
+    is_concrete,
+    to_jax,
+)
+from ._interface.lazy_refusal import refuse_if_differentiated
 from ._probability import Plan, probability
-from ._problem.arguments import as_problem
+from ._problem.arguments import as_problem, sigma_values
 from ._problem.density import log_density
+from ._problem.labels import align_batches, align_points
 from ._sample import sample
 
 try:
@@ -21,6 +36,13 @@ except ImportError as error:
     raise ImportError("tmvt_jax.numpyro needs NumPyro: install the extra 'numpyro'") from error
 
 __all__ = ["TruncatedMultivariateT"]
+
+_NOT_REPARAMETERISED = (
+    "Draws of TruncatedMultivariateT cannot be differentiated in its parameters: they are made by "
+    "accepting and rejecting. In a guide, use numpyro.infer.TraceGraph_ELBO (in reverse mode, or "
+    "under jit) or an autoguide. For the gradient of an expectation, use TruncatedMVT.expect. To "
+    "hold the draws fixed, put jax.lax.stop_gradient on the parameters."
+)
 
 
 class _Box(constraints.interval):
@@ -90,6 +112,17 @@ class TruncatedMultivariateT(Distribution):
 
     Parameters may have batch axes, and any may be latent. The normaliser is a deterministic and
     smooth function of them: quadrature up to d = 2, and above it `n` fixed tilted points.
+    Draws are not reparameterised, so as a guide it needs `TraceGraph_ELBO`.
+
+    Args:
+        lower, upper: Bounds of shape (..., d), or scalars. None, a masked entry and an infinite
+            one are no bound.
+        sigma: The scale matrix, positive definite, of shape (..., d, d). A vector is its
+            diagonal, and a scalar means d = 1. pandas objects are aligned to its labels.
+        df: Degrees of freedom, of shape (...). inf or None is the normal.
+        loc: The location, of shape (..., d), or a scalar. None is 0.
+        n: Points for the normaliser. Raise it when many observations share one normaliser.
+        validate_args: Whether NumPyro checks parameters and observations.
     """
 
     arg_constraints: ClassVar[dict] = {
@@ -99,27 +132,34 @@ class TruncatedMultivariateT(Distribution):
         "df": constraints.dependent,
         "loc": constraints.real_vector,
     }
-    pytree_aux_fields = ("n",)
+    pytree_aux_fields = ("n", "_labels")
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
-        sigma: Any,
-        df: Any = jnp.inf,
-        loc: Any = 0.0,
+        lower: BoundLike = None,
+        upper: BoundLike = None,
+        sigma: MatrixLike | None = None,
+        df: ArrayLike | None = jnp.inf,
+        loc: ArrayLike | None = 0.0,
         *,
         n: int = 2048,
         validate_args: bool | None = None,
     ) -> None:
-        self.sigma, self.df = jnp.atleast_2d(as_float("sigma", sigma)), as_float("df", df)
+        """Convert the parameters; those that are concrete and have no batch axes are checked."""
+        if sigma is None:
+            raise ValueError(
+                "sigma is required. The order is (lower, upper, sigma): pass None for a side "
+                "with no bound, or name the arguments"
+            )
+        lower, upper, sigma, loc, self._labels = align_batches(lower, upper, sigma, loc)
+        self.sigma = to_jax(sigma_values(sigma))
+        if self.sigma.ndim == 0:
+            self.sigma = self.sigma.reshape(1, 1)
+        self.df = as_float("df", jnp.inf if df is None else df)
         self.n, d = as_count("n", n, minimum=12), self.sigma.shape[-1]
-        vectors = {"lower": lower, "upper": upper, "loc": loc}
-        for name, value in vectors.items():
-            value = as_float(name, value)
-            if value.shape[-1:] not in ((), (d,)):
-                raise ValueError(f"{name} must be a scalar or end in length {d}, not {value.shape}")
-            setattr(self, name, jnp.broadcast_to(value, (*value.shape[:-1], d)))
+        self.lower = _ending_in(d, "lower", as_bound("lower", lower))
+        self.upper = _ending_in(d, "upper", as_bound("upper", upper))
+        self.loc = _ending_in(d, "loc", as_float("loc", 0.0 if loc is None else loc))
         super().__init__(self._own_batch_shape(), (d,), validate_args=validate_args)
         if not self.batch_shape and is_concrete(self):
             as_problem(self.lower, self.upper, self.sigma, self.df, self.loc)
@@ -140,24 +180,54 @@ class TruncatedMultivariateT(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> _Box:
+        """The box from `lower` to `upper`. `biject_to` maps onto it, infinite sides included."""
         return _Box(self.lower, self.upper)
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Exact draws; NaN where `tmvt.sample` would fail."""
-        parameters = lax.stop_gradient(self._flat())
-        x = _draws(key, parameters, math.prod(sample_shape))
-        return x.reshape(*sample_shape, *self.batch_shape, *self.event_shape)
+    def sample(self, key: KeyLike, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws, of shape sample_shape + batch_shape + (d,), in sigma's order.
+
+        They are NaN where `tmvt.sample` would fail. A derivative that passes through them to a
+        parameter raises TypeError.
+        """
+        parameters = self._flat()
+        x = _draws(as_key(key), lax.stop_gradient(parameters), math.prod(sample_shape))
+        x = x.reshape(*sample_shape, *self.batch_shape, *self.event_shape)
+        # TraceGraph_ELBO stops the gradient only after the draw, so the refusal has to wait.
+        return refuse_if_differentiated(_NOT_REPARAMETERISED, x, parameters)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The normalised log density at points on the last axis; -inf outside the box.
+
+        It is differentiable in the points and in every parameter. The labels of a Series, or the
+        columns of a DataFrame, are aligned to sigma's.
+        """
+        return self._log_prob(as_float("value", align_points("value", value, self._labels)))
 
     @validate_sample
-    def log_prob(self, value: Array) -> Array:
+    def _log_prob(self, value: Array) -> Array:
         log_mass = _log_masses(self._flat(), self.n).reshape(self._own_batch_shape())
-        value, loc = jnp.broadcast_arrays(as_float("value", value), self.loc)
+        value, loc = jnp.broadcast_arrays(value, self.loc)
         density, log_mass, inside = jnp.broadcast_arrays(
-            _log_density(value - loc, self.df, jnp.linalg.cholesky(self.sigma)),
+            _log_density(value - loc, self.df, self.sigma),
             log_mass,
             _within(value, self.lower, self.upper),
         )
         return jnp.where(inside, density - log_mass, -jnp.inf)
+
+
+def _ending_in(d: int, name: str, value: Array) -> Array:
+    if value.shape[-1:] not in ((), (d,)):
+        remedy = "Batch axes come first and coordinates last, so transpose a column"
+        if d == 1:
+            remedy = (
+                f"For a batch in one dimension pass {name}[..., None]; for several coordinates, "
+                "give sigma as a matrix"
+            )
+        raise ValueError(
+            f"{name} must be a scalar or end in length {d} to match sigma, not {value.shape}. "
+            f"{remedy}"
+        )
+    return jnp.broadcast_to(value, (*value.shape[:-1], d))
 
 
 @jax.jit
@@ -167,12 +237,13 @@ def _within(x: Array, lower: Array, upper: Array) -> Array:
 
 
 @jax.jit
-def _log_density(centred: Array, df: Array, cholesky: Array) -> Array:
+def _log_density(centred: Array, df: Array, sigma: Array) -> Array:
+    def at_one_point(x: Array, df: Array, sigma: Array) -> Array:
+        return log_density(x[None], df, jnp.linalg.cholesky(sigma))[0]
+
+    # vectorize does not map an argument along axes it lacks, so a shared sigma is factored once.
     with jax.numpy_rank_promotion("allow"):
-        one = jnp.vectorize(
-            lambda x, *rest: log_density(x[None], *rest)[0], signature="(d),(),(d,d)->()"
-        )
-        return one(centred, df, cholesky)
+        return jnp.vectorize(at_one_point, signature="(d),(),(d,d)->()")(centred, df, sigma)
 
 
 @partial(jax.jit, static_argnums=1)

@@ -5,11 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
-from numpyro.infer import MCMC, NUTS
+from numpyro import infer
+from numpyro.infer import MCMC, NUTS, autoguide
 from scipy import stats
 
 import tmvt_jax as tmvt
+from tmvt_jax._interface.lazy_refusal import refuse_if_differentiated
 from tmvt_jax.numpyro import TruncatedMultivariateT
 
 from ..judges import KEY, LOADINGS, LOWER, UPPER, approx, factor_log_prob, factor_sigma
@@ -81,3 +84,80 @@ def test_prior_with_a_latent_bound():
     assert (draws["x"][:, 0] >= draws["bound"]).all()
     assert stats.kstest(bound, stats.norm(1, 1).cdf).pvalue > 1e-3
     assert stats.kstest(stats.t.sf(x, 6) / stats.t.sf(bound, 6), "uniform").pvalue > 1e-3
+
+
+def test_labels_masks_and_missing_bounds():
+    sigma = pd.DataFrame(np.diag([1.0, 100.0]), ["a", "b"], ["a", "b"])
+    law = TruncatedMultivariateT([None, np.ma.masked], pd.Series({"b": 10, "a": 1}), sigma)
+    law = jax.tree.map(lambda x: x, law)
+    data = pd.DataFrame({"b": [5.0, -3.0], "a": [0.5, 0.0]})
+    expected = stats.truncnorm(-inf, 1, scale=[1, 10]).logpdf(data[["a", "b"]]).sum(1)
+    np.testing.assert_allclose(law.log_prob(data), expected)
+    joint, _ = infer.util.log_density(lambda: numpyro.sample("x", law, obs=data), (), {}, {})
+    assert joint == approx(expected.sum())
+    batch = TruncatedMultivariateT(sigma=sigma, loc=data)
+    assert batch.batch_shape == (2,)
+    np.testing.assert_array_equal(batch.loc, data[["a", "b"]])
+    with pytest.warns(UserWarning, match="do not match") as caught:
+        TruncatedMultivariateT(upper=pd.Series({"x": 1, "y": 1}), sigma=sigma)
+    assert caught[0].filename == __file__
+
+
+def half_line(loc):
+    return TruncatedMultivariateT(0, None, 1.0, loc=loc)
+
+
+def prior():
+    numpyro.sample("x", half_line(0.0))
+
+
+def guide():
+    numpyro.sample("x", half_line(numpyro.param("loc", 1.0)))
+
+
+def elbo_slope(elbo):
+    return jax.grad(lambda loc: elbo.loss(KEY, {"loc": loc}, prior, guide))
+
+
+def test_derivative_of_a_draw_is_refused():
+    def draw(loc):
+        return half_line(loc).sample(KEY)[0]
+
+    for slope in (jax.grad(draw), jax.jacfwd(draw), elbo_slope(infer.Trace_ELBO())):
+        with pytest.raises(TypeError, match="TraceGraph_ELBO"):
+            jax.jit(slope).lower(1.0)
+
+
+def test_only_a_derivative_that_is_used_is_refused():
+    def draw(loc):
+        return refuse_if_differentiated("refused", jnp.array(3.0), [loc])
+
+    def held(loc):
+        return loc * jax.lax.stop_gradient(draw(loc))
+
+    for mode in (jax.grad, jax.jacfwd, jax.hessian):
+        with pytest.raises(TypeError, match="refused"):
+            mode(draw)(1.0)
+    assert jax.grad(held)(1.0) == jax.jit(jax.jacfwd(held))(1.0) == 3
+
+
+def test_score_function_gradient_is_right():
+    """In an exponential family, the slope of KL(q || p) is the gap in loc times q's variance."""
+    slope = jax.jit(elbo_slope(infer.TraceGraph_ELBO(20_000)))(1.0)
+    assert slope == approx(stats.truncnorm(-1, inf).var(), abs=0.04)
+
+
+@pytest.mark.parametrize("start", [infer.init_to_sample, infer.init_to_median])
+def test_a_prior_with_latent_parameters_can_be_drawn_from(start):
+    """Tracing is enough, since that is when reverse mode refuses."""
+
+    def model():
+        numpyro.sample("x", half_line(numpyro.sample("loc", dist.Normal(0, 1))))
+
+    def fit(key):
+        automatic = autoguide.AutoNormal(model, init_loc_fn=start)
+        svi = infer.SVI(model, automatic, numpyro.optim.Adam(0.1), infer.Trace_ELBO())
+        return svi.update(svi.init(key))[1], infer.Predictive(model, num_samples=3)(key)["x"]
+
+    loss, draws = jax.eval_shape(fit, KEY)
+    assert (loss.shape, draws.shape) == ((), (3, 1))
