@@ -115,3 +115,8 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 def singular_values(matrix: Array) -> Array:
     """They carry no derivative."""
     return _singular_values(lax.stop_gradient(matrix))
+
+
+def with_derivative_of(formula: Array, value: Array) -> Array:
+    """`value`, with the derivatives of a `formula` that equals it but for rounding."""
+    return lax.stop_gradient(value) + (formula - lax.stop_gradient(formula))
