@@ -1,4 +1,7 @@
-"""Pictures of draws, convergence and weights. Each function returns a pyplot Figure."""
+"""Pictures of draws, convergence and weights. Each function returns a pyplot Figure.
+
+pyplot keeps a figure until it is closed, so in a loop call `plt.close(figure)` on each.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,8 +25,8 @@ except ImportError as error:
 
 __all__ = ["convergence", "pairs", "weights"]
 
-_MOST_COORDINATES = 12
-_MOST_MARKS = 5000
+_MOST_COORDINATES = 12  # More would leave each panel under an inch wide.
+_MOST_MARKS = 5000  # More slow the drawing and show nothing new.
 _BOUND: dict[str, Any] = {"color": "C3", "linewidth": 1.2}
 
 
@@ -101,7 +104,7 @@ def convergence(estimates: Average, true_value: Any = None, level: float = 0.95)
     refuse(
         "true_value", any(v.ndim or not np.isfinite(v) for v in marked), "must be a finite scalar"
     )
-    at = np.unique(np.geomspace(1, len(n), _MOST_MARKS).round().astype(int)) - 1
+    at = _log_spaced(len(n))
 
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
     axes.fill_between(n[at], low[at], high[at], alpha=0.25, label=f"{100 * level:g}% band")
@@ -121,14 +124,20 @@ def convergence(estimates: Average, true_value: Any = None, level: float = 0.95)
 
 
 def weights(log_weights: Any) -> Figure:
-    """The spread of importance weights, their upper tail, and how few carry the total."""
+    """The spread of importance weights, their upper tail, and how few carry the total.
+
+    A tail steeper than the dashed line suggests infinite variance.
+
+    Args:
+        log_weights: Of shape (n,) with n at least 25, as from `montecarlo.weighted_sample`.
+    """
     logs = _as_array("log_weights", log_weights)
     diagnosis = diagnose(logs)
     n, logs = len(logs), np.sort(logs[logs > -np.inf])[::-1]
     logs = logs - logs[0]
     shares = np.exp(logs) / np.exp(logs).sum()
     decades = (logs + np.log(n * shares[0])) / np.log(10)
-    at = np.unique(np.geomspace(1, len(logs), _MOST_MARKS).round().astype(int)) - 1
+    at = _log_spaced(len(logs))
     fraction = (at + 1) / n
 
     figure, (spread, tail, total) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
@@ -175,6 +184,11 @@ def _spaced(n: int) -> slice:
     return slice(None, None, -(-n // _MOST_MARKS))
 
 
+def _log_spaced(n: int) -> np.ndarray:
+    """Indices below n, evenly spread on a log axis."""
+    return np.unique(np.geomspace(1, n, _MOST_MARKS).round().astype(int)) - 1
+
+
 def _faces(lower: Any, upper: Any, constraints: Any, d: int) -> list[tuple[np.ndarray, float]]:
     """The region as half-spaces normal @ x <= offset."""
     rows = (
@@ -201,6 +215,7 @@ def _within(faces: list, coordinates: list[int]) -> list[tuple[np.ndarray, float
 
 
 def _cuts(faces: list, i: int) -> list[float]:
+    """Where the faces that involve coordinate i alone cross its axis."""
     return [offset / normal[0] for normal, offset in _within(faces, [i])]
 
 

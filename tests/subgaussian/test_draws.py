@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, linalg, stats
 
 from tmvt_jax import subgaussian
+from tmvt_jax._running.uniform import open_uniform
 from tmvt_jax.subgaussian import _sampling, _variates
 
 KEY = jax.random.key(0)
@@ -46,7 +47,7 @@ def channels(alpha, sigma, count, n):
 
 @jax.jit
 def log_stable_draws(index, gap):
-    return _variates.log_one_sided_stable(*_variates.open_uniform(KEY, (2, N)), index, gap)
+    return _variates.log_one_sided_stable(*open_uniform(KEY, (2, N)), index, gap)
 
 
 @pytest.mark.parametrize("index", [0.25, 0.5, 0.9, 0.9995])

@@ -115,3 +115,20 @@ def test_shapes():
     assert subgaussian.logpdf(np.zeros((4, 0, 2)), 1.5, GOOD).shape == (4, 0)
     for shape, expected in [((), ()), ((3,), (3,)), ((3, 1), (3,))]:
         assert subgaussian.logpdf(np.zeros(shape), 1.5, 2).shape == expected
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
+)
+def test_lapack_never_sees_a_batch(name):
+    """Two batched LAPACK calls at once can deadlock on a CPU."""
+
+    def total(sigma):
+        return CALLS[name](1.5, sigma).sum()
+
+    call = total if name in ("noise", "conditional_sample") else jax.grad(total)
+    program = jax.jit(jax.vmap(call)).trace(np.array([GOOD] * 7)).lower(lowering_platforms=["cpu"])
+    calls = [line for line in program.as_text().splitlines() if "@lapack_" in line]
+    assert calls
+    assert not [line for line in calls if "tensor<7x" in line]

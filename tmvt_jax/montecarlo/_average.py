@@ -1,4 +1,13 @@
-"""An average over many chunks in constant memory, and the judgement of whether to believe it."""
+"""An average over many chunks in constant memory, and the judgement of whether to believe it.
+
+For each chunk of weights w and values f:
+
+1. Merge the chunk's means and squares into the running ones (`_moments`).
+2. Keep the largest terms seen so far, and for a self-normalised estimate the largest weights.
+
+At the end, the moments give the estimate and its error. It is flagged if a Pareto law fitted to
+the largest terms has infinite variance (`_pareto`), or if a few terms make up the variance.
+"""
 
 import math
 from collections.abc import Callable
@@ -27,6 +36,13 @@ from ._moments import (
 from ._pareto import FEWEST_TERMS, INFINITE_VARIANCE, largest, tail_length, tail_shape
 
 DEFAULT_N = 10_000
+# Weights are refused once rounding of their logs can change them by this share.
+_MOST_WEIGHT_ROUNDING = 0.05
+# Terms that differ by fewer roundings than this count as equal. The margin is for rounding
+# inside the caller's functions.
+_NOISE_ROUNDINGS = 1024
+# An error is not believed if a few terms make up this share of the variance.
+_DOMINANT_SHARE = 0.9
 
 # Takes a chunk's number to its log weights (streams, size) and values (streams, size, ...).
 Terms = Callable[[Array], tuple[Array, Array]]
@@ -35,7 +51,13 @@ Terms = Callable[[Array], tuple[Array, Array]]
 class Average(NamedTuple):
     """An estimate, with a standard error and a Pareto tail shape for each of its entries.
 
-    `pareto_k` above 0.5 suggests infinite variance. `effective_size` is that of the weights.
+    Attributes:
+        value: The estimate, with the shape of the function's result.
+        std_error: One standard error for each entry.
+        effective_size: sum(w)^2 / sum(w^2), for the weights w.
+        pareto_k: The tail shape for each entry. Above 0.5 it suggests infinite variance.
+        n: How many points were used.
+        status: A `Status` code; UNRELIABLE if the error is not to be believed.
     """
 
     value: Array
@@ -49,7 +71,7 @@ class Average(NamedTuple):
         return describe(self)
 
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
-        """The ends of the normal confidence interval at this level."""
+        """The ends (low, high) of the normal confidence interval, for a level between 0 and 1."""
         level = as_float("level", level)
         if level.ndim:
             raise ValueError(f"level must be a scalar, not of shape {level.shape}")
@@ -60,15 +82,18 @@ class Average(NamedTuple):
 
 
 class _State(NamedTuple):
+    """What is carried from chunk to chunk. The outputs are the entries of f, flattened."""
+
     weights: Tally
     moments: Moments
-    centre: Array
+    centre: Array  # (outputs,): the mean of the first chunk that had weight.
     nonzero: Array  # Whether an output was ever nonzero at a point with weight.
-    weight_tail: Array
-    term_tails: Array
+    weight_tail: Array  # (tail,): logs of the largest weights, over the very largest.
+    term_tails: Array  # (outputs, tail): the same for the terms |w (f - centre)|.
 
 
-def layout_for(n: Any, qmc: bool, chunk_size: Any, dimension: int) -> Layout:
+def layout_for(n: Any, *, qmc: bool, chunk_size: Any, dimension: int) -> Layout:
+    """The streams and chunks for a caller's n and chunk_size, which are checked here."""
     n = as_count("n", n, minimum=FEWEST_TERMS)
     size = points_per_chunk(chunk_size, dimension)
     if chunk_size is None:
@@ -77,6 +102,7 @@ def layout_for(n: Any, qmc: bool, chunk_size: Any, dimension: int) -> Layout:
 
 
 def at_each_point(name: str, f: Any, x: Any) -> Array:
+    """f over the leading axis of x, as floats. `name` is for error messages."""
     if not callable(f):
         raise ValueError(f"{name} must be a function of one point, not {type(f).__name__}")
     return jax.vmap(lambda point: as_float(f"the result of {name}", f(point)))(x)
@@ -88,11 +114,12 @@ def weight_checks(weights: Tally) -> list[tuple[Any, Any]]:
     return [
         (~jnp.isfinite(weights.linear), Status.NOT_FINITE),
         (weights.log_peak == -jnp.inf, Status.REGION_MISSED),
-        (rounding > 0.05, precision_status(weights.linear)),
+        (rounding > _MOST_WEIGHT_ROUNDING, precision_status(weights.linear)),
     ]
 
 
 def few_points(n: int) -> int:
+    """How many of n points are too few to trust. The cap lets a small, even sample pass."""
     return min(FEW_POINTS, n // 20)
 
 
@@ -111,7 +138,7 @@ def with_status(result: Average, status: Array) -> Average:
     return Average(value, error, size, shape, result.n, status)
 
 
-def average(terms: Terms, layout: Layout, normalize: bool) -> Average:
+def average(terms: Terms, layout: Layout, *, normalize: bool) -> Average:
     """The mean of w f, over the mean of w if `normalize`."""
     terms = jax.jit(terms)  # So that finding its shapes and running it trace it once.
     shape = jax.eval_shape(terms, jnp.int32(0))[1].shape[2:]
@@ -131,7 +158,7 @@ def average(terms: Terms, layout: Layout, normalize: bool) -> Average:
         count = used.sum(dtype=jnp.int32) * layout.streams
         log_weight = jnp.where(used, log_weight, -jnp.inf)
         nonzero = state.nonzero | ((values != 0) & (log_weight > -jnp.inf)[None]).any((1, 2))
-        log_share, values = weigh(log_weight, values, normalize)
+        log_share, values = weigh(log_weight, values, normalize=normalize)
         log_share = jnp.where(used, log_share, -jnp.inf)
 
         begun = state.moments.means.log_peak > -jnp.inf
@@ -158,7 +185,7 @@ def average(terms: Terms, layout: Layout, normalize: bool) -> Average:
     )
     # The core's `accumulate` carries a single tally, and no tail.
     state, _ = lax.scan(jax.checkpoint(absorb), start, jnp.arange(layout.chunks, dtype=jnp.int32))
-    result = _judge(state, n, normalize)
+    result = _judge(state, n, normalize=normalize)
     return result._replace(
         value=result.value.reshape(shape),
         std_error=result.std_error.reshape(shape),
@@ -166,17 +193,19 @@ def average(terms: Terms, layout: Layout, normalize: bool) -> Average:
     )
 
 
-def _judge(state: _State, n: int, normalize: bool) -> Average:
+def _judge(state: _State, n: int, *, normalize: bool) -> Average:
+    """The estimate, its error and its status, from the state after the last chunk."""
     value, error = mean_and_error(state.moments, state.centre)
     state = lax.stop_gradient(state)
     deviation, size = largest_deviation(state.moments), effective_size(state.weights)
     eps = jnp.finfo(value.dtype).eps
 
     # A perfect proposal leaves only rounding noise, whose tail says nothing.
-    varies = deviation > 1024 * eps * jnp.abs(state.centre)
+    varies = deviation > _NOISE_ROUNDINGS * eps * jnp.abs(state.centre)
     shape = jnp.where(varies, jax.vmap(tail_shape)(state.term_tails), 0)
     top_squares = jnp.exp(2 * state.term_tails[:, : few_points(n)]).sum(1)
-    unreliable = ~state.nonzero | varies & (top_squares > 0.9 * n * state.moments.squares.quadratic)
+    dominated = top_squares > _DOMINANT_SHARE * n * state.moments.squares.quadratic
+    unreliable = ~state.nonzero | varies & dominated
     if normalize:
         shape = jnp.maximum(shape, tail_shape(state.weight_tail))
         unreliable |= size < few_points(n)

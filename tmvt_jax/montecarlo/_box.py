@@ -16,7 +16,8 @@ from .._running.functions import run_with_function
 from .._running.points import make_points, uniforms
 from ._average import DEFAULT_N, Average, advice, at_each_point, average, layout_for, with_status
 
-_SOBOL_DIMENSIONS = 21_201
+_SOBOL_DIMENSIONS = 21_201  # As many as SciPy has direction numbers for.
+_FEWEST_FLOATS = 1000  # Across each side. Fewer would make the points a coarse grid.
 
 
 def integrate(
@@ -39,6 +40,9 @@ def integrate(
         qmc: Scrambled Sobol points if true, else plain ones.
         chunk_size: Points held in memory at once.
 
+    Returns:
+        An `Average`, whose `value` is differentiable in the bounds and in whatever f reads.
+
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap both give a
             non-OK `status` and NaN instead.
@@ -60,7 +64,7 @@ def integrate(
     dimension = max(lower.size, upper.size)
     if qmc and dimension > _SOBOL_DIMENSIONS:
         raise ValueError(f"qmc allows {_SOBOL_DIMENSIONS:,} dimensions, not {dimension:,}")
-    layout = layout_for(n, bool(qmc), chunk_size, dimension)
+    layout = layout_for(n, qmc=bool(qmc), chunk_size=chunk_size, dimension=dimension)
     point_shape = np.broadcast_shapes(lower.shape, upper.shape)
     chunk = jax.ShapeDtypeStruct((layout.streams * layout.size, *point_shape), lower.dtype)
     on_chunk = partial(at_each_point, "f", f)
@@ -86,7 +90,7 @@ def _integrate(
     """
     lower, upper = jnp.broadcast_arrays(lower, upper)
     width = upper - lower
-    points = make_points(key, width.size, layout.streams, layout.length, qmc)
+    points = make_points(key, width.size, layout.streams, layout.length, qmc=qmc)
 
     def terms(chunk: Array) -> tuple[Array, Array]:
         u = uniforms(points, chunk, layout.size).reshape(width.size, -1).T
@@ -101,7 +105,7 @@ def _integrate(
     error = jnp.maximum(mean.std_error, width.size * info.eps * jnp.abs(mean.value))
     error = lax.stop_gradient(jnp.where(flat, 0, error * volume))
     lost = ~jnp.isfinite(value + error) | (mean.std_error > 0) & (error < info.tiny)
-    coarse = info.eps * jnp.maximum(jnp.abs(lower), jnp.abs(upper)) > 1e-3 * width
+    coarse = info.eps * jnp.maximum(jnp.abs(lower), jnp.abs(upper)) > width / _FEWEST_FLOATS
     status = first_failure(
         (~(jnp.isfinite(lower) & jnp.isfinite(upper) & (width >= 0)).all(), Status.INVALID_BOUNDS),
         (flat, Status.OK),

@@ -31,14 +31,25 @@ _OfIndices = Callable[[Array, Array], tuple[Any, Array]]
 
 
 class Proposal(NamedTuple):
-    """A distribution: `sample(key)` draws one point, and `log_density(x)` is a scalar."""
+    """A distribution to draw from, as two JAX functions.
+
+    Attributes:
+        sample: Takes a PRNG key to one point.
+        log_density: Takes one point to a scalar.
+    """
 
     sample: Callable[[Array], Any]
     log_density: Callable[[Any], Any]
 
 
 class WeightedDraws(NamedTuple):
-    """Draws from a proposal, with the log of the target's density over the proposal's."""
+    """Draws from a proposal, with the log of the target's density over the proposal's.
+
+    Attributes:
+        x: The n points, along the first axis.
+        log_weights: Of shape (n,).
+        status: A `Status` code.
+    """
 
     x: Array
     log_weights: Array
@@ -71,6 +82,10 @@ def importance(
             integrate to one.
         chunk_size: Points held in memory at once.
 
+    Returns:
+        An `Average`: mean(w f), or sum(w f) / sum(w) with `normalize`, where w is the target's
+        density over the proposal's.
+
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap a failed run
             gives a non-OK `status` and NaN instead.
@@ -96,7 +111,17 @@ def importance(
 def weighted_sample(
     key: Array, log_density: Callable[[Any], Any], proposal: Proposal, *, n: int = DEFAULT_N
 ) -> WeightedDraws:
-    """The points and log weights that `importance` uses with the same key, held in memory."""
+    """The points and log weights that `importance` uses with the same key, held in memory.
+
+    Args:
+        key: A PRNG key.
+        log_density: The target's log density at one point; -inf outside its support.
+        proposal: The distribution to draw from.
+        n: How many points to draw.
+
+    Returns:
+        `WeightedDraws`, whose fields suit `diagnose`, `running` and `resample`.
+    """
     key, n = as_key(key), as_count("n", n, maximum=_MOST_STORED)
     draw = partial(_draw, log_density, proposal)
     draws = run_with_function(_weighted_sample, draw, key, f_takes=_key_and_indices(key, n), n=n)

@@ -28,10 +28,11 @@ def tally_weights(log_weight: Array, count: Array) -> Tally:
 
 
 def effective_size(weights: Tally) -> Array:
+    """sum(w)^2 / sum(w^2)."""
     return weights.length * weights.linear**2 / weights.quadratic
 
 
-def weigh(log_weight: Array, values: Array, normalize: bool) -> tuple[Array, Array]:
+def weigh(log_weight: Array, values: Array, *, normalize: bool) -> tuple[Array, Array]:
     """The log weights and values to average. A plain estimate averages w f with equal weights."""
     values = jnp.where((log_weight == -jnp.inf)[None], 0, values)  # f may be undefined there.
     if normalize:
@@ -42,6 +43,7 @@ def weigh(log_weight: Array, values: Array, normalize: bool) -> tuple[Array, Arr
 
 
 def centre_of(log_weight: Array, values: Array) -> Array:
+    """The weighted mean of each output; 0 if every weight is."""
     _, weights = relative_weights(log_weight)
     shares = weights / jnp.maximum(weights.sum(), 1)
     return lax.stop_gradient((shares[None] * values).sum((1, 2)))
@@ -69,7 +71,11 @@ def largest_deviation(moments: Moments) -> Array:
 
 
 def mean_and_error(moments: Moments, centre: Array) -> tuple[Array, Array]:
-    """Several streams are replicates with equal weights; one stream holds independent points."""
+    """sum(w f) / sum(w) and its standard error, each of shape (outputs,).
+
+    Several streams are replicates with equal weights, and their spread is the error. One stream
+    holds independent points, and has the delta-method variance sum(w^2 (f - mean)^2) / sum(w)^2.
+    """
     weight, totals = moments.means.linear
     value = centre + totals.mean(1) / weight
 

@@ -10,14 +10,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 FEWEST_TERMS = 25  # The smallest sample whose tail has enough points for a fit.
-INFINITE_VARIANCE = 0.5
-_FEWEST_EXCESSES = 5
-_GRID = 50
-_SMALLEST_EXCESS = 1e-30
+INFINITE_VARIANCE = 0.5  # The second moment exists only for k below this.
+_FEWEST_EXCESSES = 5  # With fewer, the tail's span alone is used.
+_GRID = 50  # Candidates for k / scale. The estimate averages over them, so few are needed.
+_SMALLEST_EXCESS = 1e-30  # Its reciprocal is still finite in float32.
 
 
 def tail_length(n: int) -> int:
-    """How many of n terms to keep. The last of them is the threshold."""
+    """How many of n terms to keep. The last of them is the threshold.
+
+    3 sqrt(n) grows with n yet moves ever further out. At most a fifth of a small sample counts as
+    its tail, and the cap bounds the cost of ranking each chunk.
+    """
     return min(n // 5, math.isqrt(9 * n), 1024) + 1
 
 
@@ -29,7 +33,12 @@ def largest(log_terms: Array, log_peak: Array, length: int) -> Array:
 
 
 def tail_shape(tail: Array) -> Array:
-    """Zhang and Stephens' estimate: the likelihood-weighted mean of k / scale over a grid."""
+    """Zhang and Stephens' estimate: the likelihood-weighted mean of k / scale over a grid.
+
+    1. Take the excesses x of `tail`, a vector from `largest`, over its last entry.
+    2. For each rate b = k / scale on the grid, the most likely shape is k(b) = mean(log(1 + b x)).
+    3. Average the rates by their profile likelihood, and return k at that average.
+    """
     top, threshold = tail[:-1], tail[-1]
     above = top > threshold + 1e-5  # Ties with the threshold are no part of the tail.
     count = above.sum()

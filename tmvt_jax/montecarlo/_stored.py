@@ -28,7 +28,13 @@ from ._pareto import FEWEST_TERMS, INFINITE_VARIANCE, largest, tail_length, tail
 
 
 class Diagnosis(NamedTuple):
-    """The health of some weights. `pareto_k` above 0.5 suggests infinite variance."""
+    """The health of some importance weights w.
+
+    Attributes:
+        effective_size: sum(w)^2 / sum(w^2).
+        pareto_k: The shape of their upper tail. Above 0.5 it suggests infinite variance.
+        status: A `Status` code; UNRELIABLE for poor weights.
+    """
 
     effective_size: Array
     pareto_k: Array
@@ -39,7 +45,12 @@ class Diagnosis(NamedTuple):
 
 
 class Resampled(NamedTuple):
-    """Equally weighted draws, with the diagnosis of the weights that chose them."""
+    """Equally weighted draws, with the diagnosis of the weights that chose them.
+
+    Attributes:
+        x: The n draws, along the first axis.
+        effective_size, pareto_k, status: As in `Diagnosis`.
+    """
 
     x: Array
     effective_size: Array
@@ -54,6 +65,9 @@ def diagnose(log_weights: Any) -> Diagnosis:
     """The effective sample size and Pareto tail shape of at least 25 weights.
 
     Poor weights give the status UNRELIABLE without a warning, since that is the question asked.
+
+    Args:
+        log_weights: Of shape (n,), up to any common constant; -inf is a weight of zero.
     """
     result = _diagnose(_as_log_weights(log_weights))
     if is_concrete(result.status) and int(result.status) != Status.UNRELIABLE:
@@ -87,6 +101,12 @@ def resample(key: Array, x: Any, log_weights: Any, *, n: int) -> Resampled:
     """n rows of x, drawn independently with replacement in proportion to their weights.
 
     They follow the target only approximately; keep n well below the effective sample size.
+
+    Args:
+        key: A PRNG key.
+        x: Points along the first axis, at least 25.
+        log_weights: One for each point, up to any common constant.
+        n: How many rows to draw; static under `jit`.
     """
     x, log_weights = as_float("x", x), _as_log_weights(log_weights)
     _check_rows("x", x, log_weights)
@@ -133,12 +153,16 @@ def _diagnose(log_weights: Array) -> Diagnosis:
 
 @partial(light_jit, static_argnums=2)
 def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
+    """Merge the points one at a time, as `average` does chunks, and keep every partial result."""
     n = len(values)
-    whole = average(lambda _: (log_weights[None], values[None]), Layout(1, n, n), normalize)
+    layout = Layout(streams=1, length=n, size=n)
+    whole = average(lambda _: (log_weights[None], values[None]), layout, normalize=normalize)
     centre = lax.stop_gradient(whole.value).ravel()
 
     def tally(log_weight: Array, value: Array) -> tuple[Tally, Moments]:
-        log_share, value = weigh(log_weight.reshape(1, 1), value.reshape(-1, 1, 1), normalize)
+        log_share, value = weigh(
+            log_weight.reshape(1, 1), value.reshape(-1, 1, 1), normalize=normalize
+        )
         moments, _ = moments_of(log_share, value - centre[:, None, None], jnp.int32(1))
         return tally_weights(log_weight, jnp.int32(1)), moments
 
@@ -160,11 +184,12 @@ def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
 
 @partial(light_jit, static_argnums=3)
 def _resample(key: Array, x: Array, log_weights: Array, n: int) -> Resampled:
+    """Multinomial resampling, by inverting the cumulative weights at n uniforms."""
     size, shape, status = _diagnose(log_weights)
     _, weights = relative_weights(lax.stop_gradient(log_weights))
     # A parallel sum need not be monotone, nor level across a zero weight, which is never chosen.
     mass = lax.cummax(jnp.where(weights > 0, weights.cumsum(), 0))
-    u = uniforms(make_points(key, 1, 1, n, qmc=False), 0, n).ravel()
+    u = uniforms(make_points(key, dimension=1, streams=1, length=n, qmc=False), 0, n).ravel()
     chosen = x[jnp.searchsorted(mass, u * mass[-1])]
     bad = ~jnp.isfinite(x).reshape(len(x), -1).all(1) & (log_weights > -jnp.inf)
     status = first_failure((bad.any(), Status.NOT_FINITE), (True, status))

@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 
 from .._interface.inputs import as_float, is_concrete, refuse
+from .._numerics.linear import cholesky, eigh
 
-MAX_DIMENSION = 128
+MAX_DIMENSION = 128  # The radial tables are tested up to this dimension.
 
 
 class Shape(NamedTuple):
-    """sigma = D L L' D with D = diag(scales). All NaN if a traced sigma is unusable."""
+    """The shape matrix sigma = D L L' D, with D = diag(scales). NaN if a traced one is unusable."""
 
-    scales: Array
-    factor: Array  # L, the Cholesky factor of the correlation matrix
+    scales: Array  # (d,)
+    factor: Array  # (d, d): L, the Cholesky factor of the correlation matrix
 
     def leading(self) -> "Shape":
         """The shape of all coordinates but the last."""
@@ -39,7 +40,7 @@ def as_alpha(alpha: Any) -> float:
     return float(value)
 
 
-def as_shape(sigma: Any, toeplitz: bool = False) -> Shape:
+def as_shape(sigma: Any, *, toeplitz: bool = False) -> Shape:
     """Factor sigma, refusing a concrete matrix that is not a shape matrix."""
     sigma = as_float("sigma", sigma)
     if sigma.ndim != 0 and (sigma.ndim != 2 or sigma.shape[0] != sigma.shape[1] or not sigma.size):
@@ -48,16 +49,16 @@ def as_shape(sigma: Any, toeplitz: bool = False) -> Shape:
     if sigma.size > MAX_DIMENSION**2:
         raise ValueError(f"sigma may have at most {MAX_DIMENSION} rows, not {len(sigma)}")
     if not is_concrete(sigma):
-        return _factor_traced(sigma, toeplitz)
+        return _factor_traced(sigma, toeplitz=toeplitz)
     # NumPy needs no compilation, and factors in float64 whatever JAX's mode.
     with np.errstate(all="ignore"):
-        scales, correlation, faults = _inspect(np.asarray(sigma, float), toeplitz, np)
+        scales, correlation, faults = _inspect(np.asarray(sigma, float), np, toeplitz=toeplitz)
     for cause, fault in faults.items():
         refuse("sigma", fault, cause)
     return Shape(as_float("sigma", scales), as_float("sigma", np.linalg.cholesky(correlation)))
 
 
-def _inspect(sigma: Any, toeplitz: bool, xp: Any) -> tuple[Any, Any, dict[str, Any]]:
+def _inspect(sigma: Any, xp: Any, *, toeplitz: bool) -> tuple[Any, Any, dict[str, Any]]:
     """The scales, the correlation matrix, and where each fault occurs. `xp` is jnp or np."""
     sigma, info = xp.atleast_2d(sigma), jnp.finfo(jnp.result_type(float))
     d, eps = len(sigma), float(info.eps)
@@ -66,26 +67,37 @@ def _inspect(sigma: Any, toeplitz: bool, xp: Any) -> tuple[Any, Any, dict[str, A
     correlation = (sigma / size + sigma.T / size) / 2
     finite = xp.isfinite(correlation)
     # Cholesky alone can succeed on a singular matrix, by luck of rounding.
-    singular = xp.linalg.eigvalsh(xp.where(finite, correlation, 0.0))[0] <= d * eps
-    slack = eps**0.5 * size  # lets through rounding, as from an inverse
+    eigenvalues, _ = (np.linalg.eigh if xp is np else eigh)(xp.where(finite, correlation, 0.0))
     lags = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
-    faults = {
-        "is not finite": ~xp.isfinite(sigma),
-        "is not positive, so sigma is not positive definite": (lags == 0) & (sigma <= 0),
-        "differs from its mirror image: sigma is not symmetric": xp.abs(sigma - sigma.T) > slack,
+    slack = eps**0.5 * size  # lets through rounding, as from an inverse
+    faults = _sigma_faults(sigma, xp) | {
+        "is not positive, so sigma is not positive definite": (lags == 0) & (sigma == 0),
         "differs from the start of its diagonal: sigma is not Toeplitz, as noise needs": (
             toeplitz & (xp.abs(sigma - sigma[0][lags]) > slack)
         ),
-        f"is not positive definite to {info.dtype} precision": singular | ~finite.all(),
+        f"is not positive definite to {info.dtype} precision": (
+            (eigenvalues[0] <= d * eps) | ~finite.all()
+        ),
     }
     return scales, correlation, faults
 
 
+def _sigma_faults(sigma: Any, xp: Any) -> dict[str, Any]:
+    """Where sigma has each of the faults that no scale matrix may have."""
+    scales = xp.sqrt(xp.diag(sigma))
+    slack = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5 * xp.outer(scales, scales)
+    return {
+        "is not finite": ~xp.isfinite(sigma),
+        "is not positive: a variance cannot be negative": xp.diag(xp.diag(sigma) < 0),
+        "differs from its mirror image: sigma is not symmetric": xp.abs(sigma - sigma.T) > slack,
+    }
+
+
 @functools.partial(jax.jit, static_argnames="toeplitz")
-def _factor_traced(sigma: Array, toeplitz: bool) -> Shape:
-    scales, correlation, faults = _inspect(sigma, toeplitz, jnp)
-    poison = one_or_nan(~jnp.stack([fault.any() for fault in faults.values()]).any())
-    return Shape(scales * poison, jnp.linalg.cholesky(correlation) * poison)
+def _factor_traced(sigma: Array, *, toeplitz: bool) -> Shape:
+    scales, correlation, faults = _inspect(sigma, jnp, toeplitz=toeplitz)
+    flag = one_or_nan(~jnp.stack([fault.any() for fault in faults.values()]).any())
+    return Shape(scales * flag, cholesky(correlation) * flag)
 
 
 def one_or_nan(good: Array) -> Array:
@@ -93,7 +105,7 @@ def one_or_nan(good: Array) -> Array:
     return jnp.where(good, 1.0, jnp.nan)
 
 
-def as_values(name: str, value: Any, allow_infinite: bool = False) -> Array:
+def as_values(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
     """A float array, refused if concrete and holding NaN or an unwanted infinity."""
     array = as_float(name, value)
     if is_concrete(array):

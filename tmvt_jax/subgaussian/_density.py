@@ -1,4 +1,13 @@
-"""Joint, radial and conditional log densities."""
+"""Joint, radial and conditional log densities.
+
+The density depends on x through its radius r = |L^-1 D^-1 x| alone, where sigma = D L L' D:
+
+1. Whiten x, holding its size apart as a log so that r^2 cannot overflow.
+2. Read the log density for sigma = I at that radius from the radial table.
+3. Subtract the log determinant of D L.
+
+A conditional density is a ratio of two joint ones: equation (14) of Mahmood and Chitre.
+"""
 
 import functools
 import math
@@ -7,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from .._interface.inputs import as_count, is_concrete, refuse
+from .._numerics.linear import solve_lower
 from ._checks import (
     MAX_DIMENSION,
     Shape,
@@ -55,7 +64,7 @@ def radial_logpdf(r: ArrayLike, alpha: float, d: int) -> Array:
     r = as_values("r", r, allow_infinite=True)
     if is_concrete(r):
         refuse("r", np.asarray(r) < 0, "is negative")
-    return _radial(radial_table(alpha, d), r, d)
+    return _radial(radial_table(alpha, d), r, d=d)
 
 
 def conditional_logpdf(x: ArrayLike, given: ArrayLike, alpha: float, sigma: ArrayLike) -> Array:
@@ -87,13 +96,13 @@ def conditional_logpdf(x: ArrayLike, given: ArrayLike, alpha: float, sigma: Arra
 
 
 def _whiten(shape: Shape, x: Array) -> tuple[Array, Array]:
-    """The isotropic point as z * exp(log_scale), with z small enough to square."""
+    """L^-1 D^-1 x as z (..., d) times exp(log_scale) (...), with z small enough to square."""
     d = x.shape[-1]
     rows, scales = x.reshape(-1, d), shape.scales[None, :]
     log_size = jax.lax.stop_gradient(jnp.log(jnp.abs(rows)) - jnp.log(scales))
     log_scale = jnp.maximum(log_size.max(axis=1, keepdims=True), 0.0)
     half = jnp.exp(-log_scale / 2)  # applied twice, as the whole factor can underflow
-    z = solve_triangular(shape.factor, (rows * half / scales * half).T, lower=True).T
+    z = solve_lower(shape.factor, (rows * half / scales * half).T).T
     return z.reshape(x.shape), log_scale.reshape(x.shape[:-1])
 
 
@@ -115,7 +124,8 @@ def _joint(table: RadialTable | None, shape: Shape, x: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="d")
-def _radial(table: RadialTable | None, r: Array, d: int) -> Array:
+def _radial(table: RadialTable | None, r: Array, *, d: int) -> Array:
+    """The isotropic density times the area of the sphere of radius r."""
     finite = jnp.where(r == jnp.inf, 1.0, r) * one_or_nan(r >= 0)
     z, log_scale = _whiten(Shape(jnp.ones(1), jnp.eye(1)), finite[..., None])
     log_sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)

@@ -17,7 +17,7 @@ from scipy import special
 
 # Above this the power tail is so faint that rounding in the normal part would swamp it.
 _NEARLY_NORMAL = 1.99
-_LINES = 16
+_LINES = 16  # to choose from, crowded towards the poles, where the best line for an extreme q lies
 
 
 def log_negative_moment(a: float, order: float) -> float:
@@ -52,6 +52,7 @@ def log_mixture(alpha: float, d: int) -> Callable[[np.ndarray], np.ndarray]:
     inner = 0.5 + (d + a - 1) / 2 * np.sin(np.linspace(0, np.pi / 2, _LINES)) ** 2
     lines = np.concatenate([[-0.5], inner, [d / 2 + 1.5 * a]])
     step = 2 * np.pi * a / 80  # no pole is nearer than a/2, so aliasing is about exp(-40)
+    # M falls as a Gaussian of width about sqrt(d / 2) and then exponentially, to nothing by here.
     heights = np.arange(step / 2, 30 + 9 * math.sqrt(d / 2), step)
     s = lines[:, None] + 1j * heights
 

@@ -1,4 +1,12 @@
-"""Independent vectors, conditional draws and the noise process."""
+"""Independent vectors, conditional draws and the noise process, after Mahmood and Chitre.
+
+A vector is a normal one times the root of a one-sided stable variable: their equation (3).
+Conditional draws and noise follow their Algorithm 1, with the envelope of `_envelope`:
+
+1. Whiten the m given values, which yields their radius and the centre of the next value.
+2. Propose a Student t about that centre, with the scale that the envelope has at that radius.
+3. Accept or reject it. In noise, an accepted value joins the window and the oldest leaves.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,15 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from .._interface.inputs import as_count, as_key, is_concrete, without_derivative
+from .._numerics.linear import invert_lower, matmul
+from .._running.uniform import open_uniform
 from ._checks import Shape, as_alpha, as_shape, as_values, one_or_nan
 from ._envelope import Envelope, assess, envelope
-from ._variates import log_one_sided_stable, open_uniform, reduced_t
+from ._variates import log_one_sided_stable, reduced_t
 
-MAX_VALUES = 2**27
+MAX_VALUES = 2**27  # A gigabyte of float64.
 # Proposals come in blocks of about n/8 + 32, so this allows 64 a draw and at least 16,384 in all.
 _MAX_BLOCKS = 512
 
@@ -35,7 +44,7 @@ def sample(key: Array, alpha: float, sigma: ArrayLike, n: int) -> Array:
     """
     key, alpha, shape = as_key(key), as_alpha(alpha), as_shape(sigma)
     n = as_count("n", n, maximum=MAX_VALUES // len(shape.scales))
-    return _checked(_independent(key, _mixing(alpha), shape, n))
+    return _require_finite(_independent(key, _mixing(alpha), shape, n))
 
 
 def conditional_sample(
@@ -62,8 +71,8 @@ def conditional_sample(
             "use jax.vmap for a batch"
         )
     if d == 1:
-        return _checked(_independent(key, _mixing(alpha), shape, n)[:, 0])
-    return _checked(_rejection(key, envelope(alpha, d), shape, given, n, sliding=False))
+        return _require_finite(_independent(key, _mixing(alpha), shape, n)[:, 0])
+    return _require_finite(_rejection(key, envelope(alpha, d), shape, given, n, sliding=False))
 
 
 def noise(
@@ -95,13 +104,15 @@ def noise(
                 "use jax.vmap for many channels"
             )
     if m == 0:
-        return _checked(_independent(key, _mixing(alpha), shape, n)[:, 0])
+        return _require_finite(_independent(key, _mixing(alpha), shape, n)[:, 0])
     start_key, key = jax.random.split(key)
     window = _independent(start_key, _mixing(alpha), shape, 1)[0] if past is None else past
-    return _checked(_rejection(key, envelope(alpha, m + 1), shape, window[-m:], n, sliding=True))
+    return _require_finite(
+        _rejection(key, envelope(alpha, m + 1), shape, window[-m:], n, sliding=True)
+    )
 
 
-def _checked(draws: Array) -> Array:
+def _require_finite(draws: Array) -> Array:
     if is_concrete(draws) and not np.isfinite(np.asarray(draws)).all():
         raise RuntimeError(
             f"some draws are not finite: most likely they overflow {draws.dtype}, "
@@ -119,7 +130,7 @@ def _mixing(alpha: float) -> tuple[float, float] | None:
 def _independent(key: Array, mixing: tuple[float, float] | None, shape: Shape, n: int) -> Array:
     normal_key, stable_key = jax.random.split(key)
     z = 2**0.5 * jax.random.normal(normal_key, (n, len(shape.scales)))
-    x = jnp.matmul(z, shape.factor.T, precision="highest") * shape.scales[None, :]
+    x = matmul(z, shape.factor.T) * shape.scales[None, :]
     if mixing is None:
         return x
     v, w = open_uniform(stable_key, (2, n, 1))
@@ -130,7 +141,7 @@ class _Predictor(NamedTuple):
     """The last coordinate's regression on the others, in units of each one's scale."""
 
     rows: Array  # (m + 1, m): the first m whiten the window, and the last gives the centre
-    spread: Array
+    residual_scale: Array  # The root of kappa in the paper.
 
 
 def _draw_proposals(key: Array, envelope: Envelope | None, count: int) -> tuple[Array, Array]:
@@ -151,11 +162,11 @@ def _attempt(
     products = (predictor.rows * (window * shrink)[None, :]).sum(axis=1)
     z, mean = products[:-1], products[-1]
     if envelope is None:
-        return scale * mean + predictor.spread * t, jnp.array(True)
+        return scale * mean + predictor.residual_scale * t, jnp.array(True)
     core = envelope.table.core
     growth = shrink**2 + (z**2).sum() * (1 / core)  # (1 + r^2 / core) / scale^2
     stretch, log_accept = assess(envelope, jnp.log(growth) + 2 * jnp.log(scale), t)
-    width = predictor.spread * jnp.sqrt(stretch * core * growth)
+    width = predictor.residual_scale * jnp.sqrt(stretch * core * growth)
     # A breach of the envelope would bias the draws silently, so it gives NaN. NaN is accepted,
     # which passes it on to the caller without spending the budget of proposals.
     return scale * (mean + width * t) * one_or_nan(log_accept <= 0), ~(log_u > log_accept)
@@ -164,7 +175,12 @@ def _attempt(
 def _collect(
     key: Array, n: int, state: Array, run: Callable[[Array, Array, int], tuple[Array, Any]]
 ) -> Array:
-    """The first n accepted values from blocks of proposals; NaN where the budget runs out."""
+    """The first n accepted values from blocks of proposals; NaN where the budget runs out.
+
+    `run(key, state, count)` returns the next state, and `count` values with their acceptances.
+    """
+    # An eighth of n wastes little in the last block. It is even, for a scan unrolled by two.
+    block_size = n // 16 * 2 + 32
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         block, filled, _, _ = carry
@@ -172,7 +188,7 @@ def _collect(
 
     def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         block, filled, state, out = carry
-        state, (values, accepted) = run(jax.random.fold_in(key, block), state, n // 16 * 2 + 32)
+        state, (values, accepted) = run(jax.random.fold_in(key, block), state, block_size)
         counts = filled + jnp.cumsum(accepted, dtype=jnp.int32)
         out = out.at[jnp.where(accepted, counts - 1, n)].set(values, mode="drop")
         return block + 1, counts[-1], state, out
@@ -188,12 +204,12 @@ def _collect(
 
 @functools.partial(jax.jit, static_argnames=("n", "sliding"))
 def _rejection(
-    key: Array, envelope: Envelope | None, shape: Shape, given: Array, n: int, sliding: bool
+    key: Array, envelope: Envelope | None, shape: Shape, given: Array, n: int, *, sliding: bool
 ) -> Array:
     """n accepted draws after `given`. If `sliding`, each joins the window for the next."""
     (scales, factor), given = without_derivative((shape, given))
-    whitener = solve_triangular(factor[:-1, :-1], jnp.eye(len(given)), lower=True)
-    regression = jnp.matmul(factor[-1:, :-1], whitener, precision="highest")
+    whitener = invert_lower(factor[:-1, :-1])
+    regression = matmul(factor[-1:, :-1], whitener)
     predictor = _Predictor(jnp.concatenate([whitener, regression]), factor[-1, -1])
     attempt = functools.partial(_attempt, envelope, predictor)
 

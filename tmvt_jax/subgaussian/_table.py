@@ -1,11 +1,13 @@
 """The radial table: the isotropic log density as piecewise polynomials, built once and cached.
 
-In terms of the level y = log(1 + r^2 / core), the log density is
+In terms of y = log(1 + r^2 / core), the log density is
 
     log_peak - power * y + excess(y),        power = (alpha + d) / 2.
 
 The first two terms are a Student t with the right peak, curvature and tail order. The excess is
 smooth and tends to a constant, so one table covers every radius, and derivatives hold at r = 0.
+
+The excess is fitted by Chebyshev interpolation on cells of y, each halved until it converges.
 """
 
 import functools
@@ -18,27 +20,28 @@ from numpy.polynomial import chebyshev
 
 from ._mellin import log_mixture, log_negative_moment
 
+MOST_TABLES = 256  # kept at once; with their envelopes they take about 15 MB
 _CELLS = 64  # tables are padded to this, so that every alpha shares compiled code
-# Cells are runs of slots evenly spaced in sqrt(y), so finding one takes no search.
-_SLOTS = 8192
-_TERMS = 12
-_TOLERANCE = 1e-10
+# Cells begin and end on a grid that is even in sqrt(y), so finding one takes no search.
+_GRID_STEPS = 8192
+_TERMS = 12  # of each polynomial: more cost time in every evaluation, fewer need more cells
+_TOLERANCE = 1e-10  # on the last two coefficients, for a log density good to 1e-9
 
 
 class RadialTable(NamedTuple):
     """NumPy values in the cache, JAX arrays once passed to a jitted function."""
 
-    log_peak: Any
+    log_peak: Any  # the log density at r = 0
     power: Any
-    core: Any
-    end: Any  # the excess is constant beyond this level
-    cells: Any  # (slots,), the cell that each slot belongs to
+    core: Any  # the squared radius at which the Student t part turns from its peak to its tail
+    end: Any  # the excess is constant beyond this y
+    cells: Any  # (grid steps,), the cell that each step of the grid lies in
     starts: Any  # (cells,), infinite in the padding
     inverse_widths: Any  # (cells,)
     coefficients: Any  # (cells, terms), lowest power first, each cell mapped to [-1, 1]
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=MOST_TABLES)
 def radial_table(alpha: float, d: int) -> RadialTable | None:
     """The table for one alpha and dimension; None for the normal, which needs none."""
     if alpha == 2:
@@ -46,19 +49,20 @@ def radial_table(alpha: float, d: int) -> RadialTable | None:
     a, power = alpha / 2, (alpha + d) / 2
     log_origin = log_negative_moment(a, d / 2)
     log_q0 = math.log(power) + log_origin - log_negative_moment(a, d / 2 + 1)
-    end = 32 / a + math.log(power) - log_q0  # the tail's first correction is of order (power/q)^a
+    # The tail's first correction is of order (power / q)^a, which here has fallen to exp(-32).
+    end = 32 / a + math.log(power) - log_q0
     log_f = log_mixture(alpha, d)
 
     nodes = chebyshev.chebpts1(_TERMS)
-    cells = np.zeros(_SLOTS, np.uint32)
+    cells = np.zeros(_GRID_STEPS, np.uint32)
     starts, inverse_widths = np.full(_CELLS, np.inf), np.ones(_CELLS)
     coefficients = np.zeros((_CELLS, _TERMS))
-    pending, cell = [(0, _SLOTS)], 0
+    pending, cell = [(0, _GRID_STEPS)], 0
     while pending:
         first, last = pending.pop()
         if first == last or cell == _CELLS:
             raise RuntimeError(f"the radial table did not converge for alpha = {alpha}, d = {d}")
-        start, width = end * (first / _SLOTS) ** 2, end * (last**2 - first**2) / _SLOTS**2
+        start, width = end * (first / _GRID_STEPS) ** 2, end * (last**2 - first**2) / _GRID_STEPS**2
         y = start + width * (nodes + 1) / 2
         values = log_f(log_q0 + np.log(np.expm1(y))) - log_origin + power * y
         series = chebyshev.chebfit(nodes, values, _TERMS - 1)
@@ -76,15 +80,15 @@ def radial_table(alpha: float, d: int) -> RadialTable | None:
 
 
 def locate(table: RadialTable, y: Any, xp: Any = jnp) -> tuple[Any, Any]:
-    """The cell holding level y and the position within it, from 0 to 1. `xp` is jnp or np."""
-    slot = xp.minimum(xp.sqrt(xp.abs(y) * (_SLOTS**2 / table.end)), _SLOTS - 1)
-    cell = table.cells[slot.astype(np.uint32)]
+    """The cell holding y and the position within it, from 0 to 1. `xp` is jnp or np."""
+    step = xp.minimum(xp.sqrt(xp.abs(y) * (_GRID_STEPS**2 / table.end)), _GRID_STEPS - 1)
+    cell = table.cells[step.astype(np.uint32)]
     y = xp.where(y > table.end, table.end, y)
     return cell, (y - table.starts[cell]) * table.inverse_widths[cell]
 
 
 def excess(table: RadialTable, y: Any, xp: Any = jnp) -> Any:
-    """The log density less its Student t part, at level y."""
+    """The log density less its Student t part, at y."""
     cell, position = locate(table, y, xp)
     total, argument = 0.0, 2 * position - 1
     for term in reversed(range(_TERMS)):

@@ -1,18 +1,7 @@
 """Scalar variates with long tails, each a closed-form function of two uniforms."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-
-
-def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniforms strictly inside (0, 1) that use every random bit near 0.
-
-    `jax.random.uniform` has steps of 2^-23 in float32, which would cut off the rare impulses.
-    """
-    info = jnp.finfo(jnp.result_type(float))
-    bits = jax.random.bits(key, shape, f"uint{info.bits}")
-    return jnp.minimum((bits.astype(info.dtype) + 0.5) * 2.0**-info.bits, 1 - float(info.epsneg))
 
 
 def log_one_sided_stable(v: Array, w: Array, index: float, gap: float) -> Array:

@@ -58,7 +58,7 @@ def check(arguments: dict[str, Any], *extra: _Rule) -> tuple[dict[str, Array], l
     return arrays, faults
 
 
-def spoil(result: Array, faults: list[Array]) -> Array:
+def nan_at_faults(result: Array, faults: list[Array]) -> Array:
     """NaN wherever a fault reaches; as a product, so that derivatives are NaN there too."""
     if not faults:
         return result

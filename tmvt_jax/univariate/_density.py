@@ -1,6 +1,10 @@
 """Density and CDF on an interval, from masses scaled so that nothing large is subtracted.
 
-Throughout, df = None stands for the normal.
+As in `_numerics.student`, c is the density at zero and E(x) = (df / 2) log(1 + x^2 / df). Masses
+are held as multiples of c exp(-E) at a nearby point, which leaves them moderate in any tail. The
+CDF comes from the log odds of the masses below and above x, so it is accurate near 0 and near 1.
+
+Everything is element-wise, and df = None stands for the normal.
 """
 
 import jax
@@ -22,11 +26,12 @@ def _log_scaled_mass(a: Array, b: Array, width: Array, df: Array | None) -> Arra
 
 
 def _rise(near: Array, offset: Array, df: Array | None) -> Array:
+    """E(near + |offset|) - E(near)."""
     size = jnp.where(offset < 0, -offset, offset)
     return interval.log_drop(near, size) if df is None else student.rise(near, size, df)
 
 
-def split(
+def log_masses_around(
     offset: Array, near: Array, low: Array, high: Array, gaps: Array, df: Array | None
 ) -> tuple[Array, Array]:
     """The log masses below and above a point, both over c exp(-E) there.
@@ -44,6 +49,7 @@ def split(
 def logpdf(
     x: Array, lower: Array, upper: Array, loc: Array, scale: Array, df: Array | None
 ) -> Array:
+    """The log density: its fall from the mode, less the log of the scaled mass."""
     view = frame(lower, upper, loc, scale)
     near, low, high = view[:3]
     offset = standardise(view.mode, x, view.unit)
@@ -65,7 +71,7 @@ def cdf(x: Array, lower: Array, upper: Array, loc: Array, scale: Array, df: Arra
     outside = (x <= lower) | (x >= upper) | jnp.isinf(offset)
     gaps = jnp.stack([standardise(lower, x, scale), standardise(x, upper, scale)])
     gaps = jnp.where(outside[None], 1, jnp.where(view.unit[None] < 0, gaps[::-1], gaps))
-    below, above = split(jnp.where(outside, 0, offset), *view[:3], gaps, df)
+    below, above = log_masses_around(jnp.where(outside, 0, offset), *view[:3], gaps, df)
     log_odds = jnp.where(view.unit < 0, above - below, below - above)
     step = ((x >= upper) | ((x > lower) & (x > loc))).astype(x.dtype)
     # Each side has its own form, so that the derivative is accurate close to 0 and to 1.

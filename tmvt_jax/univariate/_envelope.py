@@ -4,6 +4,9 @@ With r = 1 / df, the envelope (1 + r c t)^-(df + 1) touches the density at t = c
 for all t >= 0, by the Cauchy-Schwarz inequality. The ratio of the two is the t kernel again, at
 (t - c) / (1 + r c t). The best c for a tail is sqrt(df) / b* in their notation. An interval that
 holds zero is split there, and each side has its own envelope.
+
+Each proposal picks a side by the envelopes' masses, inverts that envelope's CDF, and is accepted
+with the ratio as its probability. The envelope is that of section 3.2 of their paper.
 """
 
 import math
@@ -13,34 +16,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._running.uniform import open_uniform
+
+# The most draws in a column. Longer columns finish closer together, and so waste fewer proposals;
+# shorter ones leave more columns to advance at once.
 _ROWS = 64
 
 
 class _Side(NamedTuple):
+    """The envelope on one side of the mode."""
+
     contact: Array  # c, as an offset from the near end.
     spread: Array  # The envelope's scale at the near end, over 1 + r so that it cannot overflow.
     share: Array  # The part of the envelope's mass that lies before the far end.
 
 
 class _Envelope(NamedTuple):
-    near: Array
-    r: Array
-    left_chance: Array
+    near: Array  # As in `Frame`.
+    r: Array  # 1 / df
+    left_chance: Array  # The probability of proposing below the mode.
     left: _Side
     right: _Side
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-    """Uniforms on a grid that is symmetric about 1/2 and holds neither 0 nor 1."""
-    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
-
-
 def _log_kernel(z: Array, r: Array) -> Array:
+    """The log of (1 + r z^2)^-((df + 1) / 2), and its limit at r = 0."""
     u = z * r * z
     return -(1 + r) / 2 * jnp.where(u > jnp.finfo(z.dtype).eps, jnp.log1p(u) / r, z * z)
 
 
 def _fit_side(near: Array, width: Array, r: Array) -> _Side:
+    """The envelope on [near, near + width], for near >= 0."""
     info = jnp.finfo(near.dtype)
     half = near * ((1 + r) / 2)
     best = jnp.minimum(near * r + 1 / (half + jnp.hypot(half, 1)), info.max / 4)
@@ -73,6 +79,7 @@ def _propose(envelope: _Envelope, u: Array, v: Array) -> tuple[Array, Array]:
     half = depth * r / 2
     grown = jnp.expm1(half)
     size = (1 + r) * jnp.where(half > info.eps, grown / r, depth / 2) * spread * (grown + 2)
+    # The ratio has reached its limit long before this cap, which keeps the product below finite.
     capped = jnp.minimum(size, info.max**0.75)
     z = (capped - contact) / (1 + r * (near + contact) * (near + capped))
     ratio = jnp.exp(_log_kernel(z, r))
@@ -105,7 +112,8 @@ def draw(
         here = (
             envelope if shared else jax.tree.map(lambda v: v.at[index].get(mode="clip"), envelope)
         )
-        u, v = open_uniform(jax.random.fold_in(key, count), (2 * columns,), dtype).reshape(2, -1)
+        uniforms = open_uniform(jax.random.fold_in(key, count), (2 * columns,), symmetric=True)
+        u, v = uniforms.reshape(2, -1)
         offset, accepted = _propose(here, u, v)
         out = out.at[index].set(jnp.where(accepted, offset, jnp.nan), mode="drop")
         active = index < size

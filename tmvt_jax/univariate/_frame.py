@@ -12,7 +12,7 @@ class Frame(NamedTuple):
     Either low = 0, or the interval holds zero and near = 0. Points are offsets from near.
     """
 
-    near: Array
+    near: Array  # The standardised mode: the point of the interval nearest to zero.
     low: Array
     high: Array
     mode: Array  # In the caller's units, like `unit`: the scale, negative if reflected.
@@ -36,7 +36,7 @@ def frame(lower: Array, upper: Array, loc: Array, scale: Array) -> Frame:
     return Frame((mode - loc) / unit, low, jnp.where(lower == upper, 1, high), mode, unit)
 
 
-def place(view: Frame, offset: Array, lower: Array, upper: Array) -> Array:
+def unstandardise(view: Frame, offset: Array, lower: Array, upper: Array) -> Array:
     """The point at `offset` in the caller's units, never outside [lower, upper]."""
     infinite = jnp.isinf(offset)
     x = view.mode + view.unit * jnp.where(infinite, 0, offset)

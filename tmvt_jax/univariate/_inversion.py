@@ -1,4 +1,13 @@
-"""Quantiles on an interval, and the derivative that they share with draws."""
+"""Quantiles on an interval, and the derivative that they share with draws.
+
+1. Standardise the interval about its mode (`_frame`).
+2. Find the side of the mode on which the quantile lies, and the masses between it and the mode
+   and beyond it.
+3. Solve for the offset from the mode that has those masses.
+
+The solver is not differentiated. By the implicit function theorem, a quantile moves so as to keep
+the odds of the masses below and above it fixed. Everything is element-wise.
+"""
 
 from functools import partial
 
@@ -8,12 +17,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._numerics import interval, normal_draw, student, student_quantile
-from ._density import split
-from ._frame import Frame, frame, place
+from ._density import log_masses_around
+from ._frame import Frame, frame, unstandardise
 
 
 @jax.custom_jvp
-def follow(offset: Array, p: Array, near: Array, low: Array, high: Array, df: Array) -> Array:
+def with_quantile_derivative(
+    offset: Array, p: Array, near: Array, low: Array, high: Array, df: Array
+) -> Array:
     """`offset`, the p-quantile of a t in its frame, with the derivatives of that quantile.
 
     The offset holds its own CDF, so p only lends its tangent, and draws may pass any constant.
@@ -21,9 +32,9 @@ def follow(offset: Array, p: Array, near: Array, low: Array, high: Array, df: Ar
     return offset
 
 
-@partial(follow.defjvp, symbolic_zeros=True)
-def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    offset = follow(*primals)
+@partial(with_quantile_derivative.defjvp, symbolic_zeros=True)
+def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    offset = with_quantile_derivative(*primals)
     near, low, high, df = primals[2:]
     finite = ~jnp.isinf(offset)
     y = jnp.where(finite, jnp.where(offset < low, low, jnp.where(offset > high, high, offset)), 0)
@@ -33,7 +44,7 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     def masses(moving: dict[int, Array]) -> tuple[Array, Array]:
         near, low, high, df = (moving.get(i, value) for i, value in enumerate(primals[2:]))
         _, near, low, high = jnp.broadcast_arrays(y, near, low, high)
-        return split(y, near, low, high, jnp.stack([y - low, high - y]), df)
+        return log_masses_around(y, near, low, high, jnp.stack([y - low, high - y]), df)
 
     (below, above), (d_below, d_above) = jax.jvp(
         masses, ({i: primals[2 + i] for i in moves},), (moves,)
@@ -103,8 +114,8 @@ def quantile(
         offset = normal_offset(u, v, view)
     else:
         offset = _t_offset(*lax.stop_gradient((u, v, *view[:3], df)))
-        offset = follow(offset, u, *view[:3], df)
-    x = place(view, offset, lower, upper)
+        offset = with_quantile_derivative(offset, u, *view[:3], df)
+    x = unstandardise(view, offset, lower, upper)
     # Undo the rounding of the way there and back, so that 0 and 1 give the bounds exactly.
     end = ((p == 0) | (p == 1)) & jnp.isfinite(x)
     exact = lax.stop_gradient(jnp.where(p == 0, lower, upper))

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from .._numerics import student, student_quantile
-from ._checks import check, spoil
+from ._checks import check, nan_at_faults
 
 
 def t_logcdf(x: Any, df: Any) -> Array:
@@ -15,7 +15,7 @@ def t_logcdf(x: Any, df: Any) -> Array:
     both. The log of the upper tail is `t_logcdf(-x, df)`.
     """
     arrays, faults = check({"x": x, "df": df})
-    return spoil(student.log_cdf(*arrays.values()), faults)
+    return nan_at_faults(student.log_cdf(*arrays.values()), faults)
 
 
 def t_quantile(p: Any, df: Any, *, log: bool = False) -> Array:
@@ -26,4 +26,4 @@ def t_quantile(p: Any, df: Any, *, log: bool = False) -> Array:
     """
     arrays, faults = check({"log p" if log else "p": p, "df": df})
     p, df = arrays.values()
-    return spoil(student_quantile.quantile(p, df, log=bool(log)), faults)
+    return nan_at_faults(student_quantile.quantile(p, df, log=bool(log)), faults)

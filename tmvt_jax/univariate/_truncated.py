@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._interface.inputs import as_key, is_concrete
+from .._running.uniform import open_uniform
 from . import _density, _envelope, _inversion
-from ._checks import HAS_DENSITY, check, draw_shape, spoil
-from ._frame import frame, place
+from ._checks import HAS_DENSITY, check, draw_shape, nan_at_faults
+from ._frame import frame, unstandardise
 
 
-def _arguments(arrays: dict[str, Array], rank: int = 0) -> dict[str, Any]:
+def _arguments(arrays: dict[str, Array], *, rank: int = 0) -> dict[str, Any]:
     """The arrays at one rank, with df = None where it is known to be the normal."""
     rank = max(rank, *(array.ndim for array in arrays.values()))
     ranked: dict[str, Any] = {k: lax.broadcast_to_rank(v, rank) for k, v in arrays.items()}
@@ -35,15 +36,16 @@ def _draw(
     scale: Array,
     df: Array | None,
 ) -> Array:
+    """The normal by inversion, and the t by rejection."""
     view = frame(lower, upper, loc, scale)
     if df is None:
-        u = _envelope.open_uniform(key, shape, lower.dtype)
+        u = open_uniform(key, shape, symmetric=True)
         offset = _inversion.normal_offset(u, 1 - u, view)
     else:
         near, low, high, fixed_df = lax.stop_gradient((*view[:3], df))
         offset, _ = _envelope.draw(key, near, low, high, fixed_df, shape)
-        offset = _inversion.follow(offset, jnp.zeros_like(df), *view[:3], df)
-    return place(view, offset, lower, upper)
+        offset = _inversion.with_quantile_derivative(offset, jnp.zeros_like(df), *view[:3], df)
+    return unstandardise(view, offset, lower, upper)
 
 
 def truncated_t(
@@ -62,36 +64,58 @@ def truncated_t(
     broadcast element-wise to `shape`, which defaults to their common shape. Derivatives in the
     bounds, `df`, `loc` and `scale` are those of the quantile at each draw, so their mean is an
     unbiased derivative of an expectation.
+
+    Args:
+        key: A PRNG key.
+        lower, upper: The ends of the interval.
+        df: Degrees of freedom, any positive real; inf is the normal.
+        shape: The shape of the whole result; static under `jit`.
+        loc, scale: Those of the law before truncation.
+
+    Raises:
+        ValueError: On bad input. Under jit or vmap the elements that it affects are NaN instead.
     """
     key = as_key(key)
     arrays, faults = check(dict(lower=lower, upper=upper, df=df, loc=loc, scale=scale))
     shape = draw_shape(shape, arrays)
-    return spoil(_draw(key, shape, **_arguments(arrays, len(shape))), faults)
+    return nan_at_faults(_draw(key, shape, **_arguments(arrays, rank=len(shape))), faults)
 
 
 def truncated_t_logpdf(
     x: Any, lower: Any, upper: Any, df: Any, *, loc: Any = 0.0, scale: Any = 1.0
 ) -> Array:
-    """The log density of `truncated_t`; -inf outside [lower, upper]."""
+    """The log density at x of loc + scale T, with T a Student t, restricted to [lower, upper].
+
+    It is -inf outside the interval. A single point, lower == upper, has no density and is refused.
+    Arguments broadcast, are differentiable, and are otherwise as for `truncated_t`.
+    """
     arguments = dict(x=x, lower=lower, upper=upper, df=df, loc=loc, scale=scale)
     arrays, faults = check(arguments, HAS_DENSITY)
-    return spoil(_density.logpdf(**_arguments(arrays)), faults)
+    return nan_at_faults(_density.logpdf(**_arguments(arrays)), faults)
 
 
 def truncated_t_cdf(
     x: Any, lower: Any, upper: Any, df: Any, *, loc: Any = 0.0, scale: Any = 1.0
 ) -> Array:
-    """P(X <= x) for X from `truncated_t`."""
+    """P(X <= x) for X = loc + scale T, with T a Student t, restricted to [lower, upper].
+
+    It is 0 below the interval and 1 above it, and stays accurate in any tail.
+    Arguments broadcast, are differentiable, and are otherwise as for `truncated_t`.
+    """
     arrays, faults = check(dict(x=x, lower=lower, upper=upper, df=df, loc=loc, scale=scale))
-    return spoil(_density.cdf(**_arguments(arrays)), faults)
+    return nan_at_faults(_density.cdf(**_arguments(arrays)), faults)
 
 
 def truncated_t_quantile(
     p: Any, lower: Any, upper: Any, df: Any, *, loc: Any = 0.0, scale: Any = 1.0
 ) -> Array:
-    """The inverse of `truncated_t_cdf`; `lower` at p = 0 and `upper` at p = 1."""
+    """The p-quantile of loc + scale T, with T a Student t, restricted to [lower, upper].
+
+    It inverts `truncated_t_cdf`, and is `lower` at p = 0 and `upper` at p = 1.
+    Arguments broadcast, are differentiable, and are otherwise as for `truncated_t`.
+    """
     arrays, faults = check(dict(p=p, lower=lower, upper=upper, df=df, loc=loc, scale=scale))
-    return spoil(_inversion.quantile(**_arguments(arrays)), faults)
+    return nan_at_faults(_inversion.quantile(**_arguments(arrays)), faults)
 
 
 def truncated_normal(
@@ -107,19 +131,31 @@ def truncated_normal(
 def truncated_normal_logpdf(
     x: Any, lower: Any, upper: Any, *, loc: Any = 0.0, scale: Any = 1.0
 ) -> Array:
-    """The log density of `truncated_normal`; -inf outside [lower, upper]."""
+    """The log density at x of loc + scale Z, with Z normal, restricted to [lower, upper].
+
+    It is -inf outside the interval. A single point, lower == upper, has no density and is refused.
+    Arguments broadcast, are differentiable, and are otherwise as for `truncated_normal`.
+    """
     return truncated_t_logpdf(x, lower, upper, math.inf, loc=loc, scale=scale)
 
 
 def truncated_normal_cdf(
     x: Any, lower: Any, upper: Any, *, loc: Any = 0.0, scale: Any = 1.0
 ) -> Array:
-    """P(X <= x) for X from `truncated_normal`."""
+    """P(X <= x) for X = loc + scale Z, with Z normal, restricted to [lower, upper].
+
+    It is 0 below the interval and 1 above it, and stays accurate in any tail.
+    Arguments broadcast, are differentiable, and are otherwise as for `truncated_normal`.
+    """
     return truncated_t_cdf(x, lower, upper, math.inf, loc=loc, scale=scale)
 
 
 def truncated_normal_quantile(
     p: Any, lower: Any, upper: Any, *, loc: Any = 0.0, scale: Any = 1.0
 ) -> Array:
-    """The inverse of `truncated_normal_cdf`; `lower` at p = 0 and `upper` at p = 1."""
+    """The p-quantile of loc + scale Z, with Z normal, restricted to [lower, upper].
+
+    It inverts `truncated_normal_cdf`, and is `lower` at p = 0 and `upper` at p = 1.
+    Arguments broadcast, are differentiable, and are otherwise as for `truncated_normal`.
+    """
     return truncated_t_quantile(p, lower, upper, math.inf, loc=loc, scale=scale)
