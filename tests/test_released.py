@@ -4,6 +4,7 @@ import copy
 import inspect
 import pickle
 import pickletools
+import typing
 from pathlib import Path
 
 import jax
@@ -111,6 +112,7 @@ def test_public_classes_name_public_modules():
         for name in module.__all__:
             if inspect.isclass(value := getattr(module, name)):
                 assert value.__module__ == module.__name__
+                typing.get_type_hints(value)
 
 
 def assert_within_error(log_prob, record):

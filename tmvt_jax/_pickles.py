@@ -11,7 +11,7 @@ import sys
 import warnings
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, get_type_hints
 
 import jax
 import numpy as np
@@ -57,6 +57,8 @@ def register_paths() -> None:
         module = sys.modules[path]
         for name in module.__all__:
             if isinstance(value := getattr(module, name), type):
+                # Annotations written as strings are looked up in the class's module.
+                value.__annotations__ = get_type_hints(value)
                 value.__module__ = path
                 public[name] = value
     for path, names in _RELEASED_PATHS.items():

@@ -3,12 +3,14 @@
 pyplot keeps a figure until it is closed, so in a loop call `plt.close(figure)` on each.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ._interface.inputs import refuse
+from ._interface.inputs import ArrayLike, refuse
 from ._interface.status import Status
 from .montecarlo import Average, diagnose
 from .montecarlo._pareto import tail_length
@@ -31,10 +33,10 @@ _BOUND: dict[str, Any] = {"color": "C3", "linewidth": 1.2}
 
 
 def pairs(
-    x: Any,
-    lower: Any = None,
-    upper: Any = None,
-    constraints: Any = None,
+    x: ArrayLike,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    constraints: ArrayLike | None = None,
     labels: Sequence[str] | None = None,
 ) -> Figure:
     """Histograms and pairwise scatter plots of draws, with lower <= constraints @ x <= upper.
@@ -85,7 +87,9 @@ def pairs(
     return figure
 
 
-def convergence(estimates: Average, true_value: Any = None, level: float = 0.95) -> Figure:
+def convergence(
+    estimates: Average, true_value: ArrayLike | None = None, level: float = 0.95
+) -> Figure:
     """A running estimate with its pointwise confidence band.
 
     Args:
@@ -123,7 +127,7 @@ def convergence(estimates: Average, true_value: Any = None, level: float = 0.95)
     return figure
 
 
-def weights(log_weights: Any) -> Figure:
+def weights(log_weights: ArrayLike) -> Figure:
     """The spread of importance weights, their upper tail, and how few carry the total.
 
     A tail steeper than the dashed line suggests infinite variance.

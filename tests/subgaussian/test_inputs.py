@@ -128,7 +128,7 @@ def test_lapack_never_sees_a_batch(name):
         return CALLS[name](1.5, sigma).sum()
 
     call = total if name in ("noise", "conditional_sample") else jax.grad(total)
-    program = jax.jit(jax.vmap(call)).trace(np.array([GOOD] * 7)).lower(lowering_platforms=["cpu"])
+    program = jax.jit(jax.vmap(call)).trace(np.array([GOOD] * 7)).lower(lowering_platforms=("cpu",))
     calls = [line for line in program.as_text().splitlines() if "@lapack_" in line]
     assert calls
     assert not [line for line in calls if "tensor<7x" in line]

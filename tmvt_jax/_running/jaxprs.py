@@ -16,6 +16,8 @@ _RULES = {
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
     "custom_vmap_call": ("rule",),
 }
+# What older JAX wraps NumPy constants in. They are no subclasses of ndarray.
+_ARRAY_WRAPPERS = ("LiteralArray", "TypedNdArray")
 
 
 class _Identity:
@@ -38,10 +40,11 @@ def hoist_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     variables, values = [], []
 
     def hoist(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.number)):
+        aval = atom.aval
+        if not (isinstance(atom, Literal) and jnp.issubdtype(aval.dtype, jnp.number)):
             return atom
-        variables.append(Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(Var(aval))
+        values.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [eqn.replace(invars=list(map(hoist, eqn.invars))) for eqn in jaxpr.eqns]
@@ -124,7 +127,7 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
 
 def _of_value(value: Any) -> Hashable:
     """The fingerprint of a literal, a nested constant or a primitive's parameter."""
-    kind = type(value)
+    kind: Any = type(value)
     if isinstance(value, Jaxpr | ClosedJaxpr):
         inner, constants = _open(value)
         return fingerprint(inner), _of_value(constants)
@@ -155,6 +158,5 @@ def _open(value: Any) -> tuple[Jaxpr, list[Any]]:
 
 
 def _is_host_array(value: Any) -> bool:
-    # In older JAX, the wrapper of NumPy constants is no subclass of ndarray.
-    is_array = isinstance(value, np.ndarray) or type(value).__name__ == "TypedNdArray"
+    is_array = isinstance(value, np.ndarray) or type(value).__name__ in _ARRAY_WRAPPERS
     return is_array and not value.dtype.hasobject

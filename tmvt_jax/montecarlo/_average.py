@@ -9,6 +9,8 @@ At the end, the moments give the estimate and its error. It is flagged if a Pare
 the largest terms has infinite variance (`_pareto`), or if a few terms make up the variance.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.inputs import as_count, as_float, is_concrete, refuse
+from .._interface.inputs import ArrayLike, as_count, as_float, is_concrete, refuse
 from .._interface.status import Status, describe, first_failure, has_value, precision_status
 from .._running.chunks import Layout, in_range, lay_out, points_per_chunk
 from .._running.tally import FEW_POINTS, Tally, empty_like, merge
@@ -70,7 +72,7 @@ class Average(NamedTuple):
     def __repr__(self) -> str:
         return describe(self)
 
-    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         """The ends (low, high) of the normal confidence interval, for a level between 0 and 1."""
         level = as_float("level", level)
         if level.ndim:

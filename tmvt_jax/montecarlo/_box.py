@@ -1,5 +1,7 @@
 """Integration over a box by uniform points."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.inputs import as_float, as_key, is_concrete, refuse
+from .._interface.inputs import ArrayLike, KeyLike, as_float, as_key, is_concrete, refuse
 from .._interface.status import Status, first_failure, has_value, precision_status, report
 from .._running.chunks import Layout
 from .._running.functions import run_with_function
@@ -21,10 +23,10 @@ _FEWEST_FLOATS = 1000  # Across each side. Fewer would make the points a coarse 
 
 
 def integrate(
-    key: Array,
+    key: KeyLike,
     f: Callable[[Array], Any],
-    lower: Any,
-    upper: Any,
+    lower: ArrayLike,
+    upper: ArrayLike,
     *,
     n: int = DEFAULT_N,
     qmc: bool = True,

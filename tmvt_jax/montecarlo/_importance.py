@@ -1,5 +1,7 @@
 """Importance sampling from a caller's proposal."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._interface.inputs import as_count, as_key
+from .._interface.inputs import KeyLike, as_count, as_key
 from .._interface.status import describe, first_failure, report
 from .._running.chunks import Layout
 from .._running.functions import run_with_function
@@ -60,7 +62,7 @@ class WeightedDraws(NamedTuple):
 
 
 def importance(
-    key: Array,
+    key: KeyLike,
     f: Callable[[Any], Any],
     log_density: Callable[[Any], Any],
     proposal: Proposal,
@@ -109,7 +111,7 @@ def importance(
 
 
 def weighted_sample(
-    key: Array, log_density: Callable[[Any], Any], proposal: Proposal, *, n: int = DEFAULT_N
+    key: KeyLike, log_density: Callable[[Any], Any], proposal: Proposal, *, n: int = DEFAULT_N
 ) -> WeightedDraws:
     """The points and log weights that `importance` uses with the same key, held in memory.
 

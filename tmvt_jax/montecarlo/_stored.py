@@ -1,5 +1,7 @@
 """What can be done with a weighted sample held in memory: diagnose, follow and resample it."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.inputs import as_count, as_float, as_key, is_concrete, refuse
+from .._interface.inputs import ArrayLike, KeyLike, as_count, as_float, as_key, is_concrete, refuse
 from .._interface.status import Status, describe, first_failure, report
 from .._running.chunks import Layout
 from .._running.hints import light_jit
@@ -61,7 +63,7 @@ class Resampled(NamedTuple):
         return describe(self)
 
 
-def diagnose(log_weights: Any) -> Diagnosis:
+def diagnose(log_weights: ArrayLike) -> Diagnosis:
     """The effective sample size and Pareto tail shape of at least 25 weights.
 
     Poor weights give the status UNRELIABLE without a warning, since that is the question asked.
@@ -75,7 +77,9 @@ def diagnose(log_weights: Any) -> Diagnosis:
     return result
 
 
-def running(values: Any, log_weights: Any = None, *, normalize: bool = False) -> Average:
+def running(
+    values: ArrayLike, log_weights: ArrayLike | None = None, *, normalize: bool = False
+) -> Average:
     """The estimate after each of n independent points, for a convergence plot.
 
     `value`, `std_error`, `effective_size` and `n` gain a leading axis of length n; `pareto_k` and
@@ -97,7 +101,7 @@ def running(values: Any, log_weights: Any = None, *, normalize: bool = False) ->
     return result
 
 
-def resample(key: Array, x: Any, log_weights: Any, *, n: int) -> Resampled:
+def resample(key: KeyLike, x: ArrayLike, log_weights: ArrayLike, *, n: int) -> Resampled:
     """n rows of x, drawn independently with replacement in proportion to their weights.
 
     They follow the target only approximately; keep n well below the effective sample size.

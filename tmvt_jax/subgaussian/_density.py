@@ -9,6 +9,8 @@ The density depends on x through its radius r = |L^-1 D^-1 x| alone, where sigma
 A conditional density is a ratio of two joint ones: equation (14) of Mahmood and Chitre.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 
@@ -16,9 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from .._interface.inputs import as_count, is_concrete, refuse
+from .._interface.inputs import ArrayLike, as_count, is_concrete, refuse
 from .._numerics.linear import solve_lower
 from ._checks import (
     MAX_DIMENSION,

@@ -8,6 +8,8 @@ Conditional draws and noise follow their Algorithm 1, with the envelope of `_env
 3. Accept or reject it. In noise, an accepted value joins the window and the oldest leaves.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,9 +18,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from .._interface.inputs import as_count, as_key, is_concrete, without_derivative
+from .._interface.inputs import (
+    ArrayLike,
+    KeyLike,
+    as_count,
+    as_key,
+    is_concrete,
+    without_derivative,
+)
 from .._numerics.linear import invert_lower, matmul
 from .._running.uniform import open_uniform
 from ._checks import Shape, as_alpha, as_shape, as_values, one_or_nan
@@ -30,7 +38,7 @@ MAX_VALUES = 2**27  # A gigabyte of float64.
 _MAX_BLOCKS = 512
 
 
-def sample(key: Array, alpha: float, sigma: ArrayLike, n: int) -> Array:
+def sample(key: KeyLike, alpha: float, sigma: ArrayLike, n: int) -> Array:
     """Independent alpha-sub-Gaussian vectors, differentiable in `sigma`.
 
     Args:
@@ -48,7 +56,7 @@ def sample(key: Array, alpha: float, sigma: ArrayLike, n: int) -> Array:
 
 
 def conditional_sample(
-    key: Array, given: ArrayLike, alpha: float, sigma: ArrayLike, n: int
+    key: KeyLike, given: ArrayLike, alpha: float, sigma: ArrayLike, n: int
 ) -> Array:
     """Independent draws of the last coordinate, given all the others.
 
@@ -76,7 +84,7 @@ def conditional_sample(
 
 
 def noise(
-    key: Array, alpha: float, sigma: ArrayLike, n: int, past: ArrayLike | None = None
+    key: KeyLike, alpha: float, sigma: ArrayLike, n: int, past: ArrayLike | None = None
 ) -> Array:
     """Stationary noise in which every m + 1 consecutive samples are alpha-sub-Gaussian.
 

@@ -1,14 +1,15 @@
 """Public calls for the standard Student t."""
 
-from typing import Any
+from __future__ import annotations
 
 from jax import Array
 
+from .._interface.inputs import ArrayLike
 from .._numerics import student, student_quantile
 from ._checks import check, nan_at_faults
 
 
-def t_logcdf(x: Any, df: Any) -> Array:
+def t_logcdf(x: ArrayLike, df: ArrayLike) -> Array:
     """log P(T <= x) for the standard Student t, accurate in both tails.
 
     `x` and `df` broadcast; `df` is any positive number, or inf for the normal. Differentiable in
@@ -18,7 +19,7 @@ def t_logcdf(x: Any, df: Any) -> Array:
     return nan_at_faults(student.log_cdf(*arrays.values()), faults)
 
 
-def t_quantile(p: Any, df: Any, *, log: bool = False) -> Array:
+def t_quantile(p: ArrayLike, df: ArrayLike, *, log: bool = False) -> Array:
     """The x with P(T <= x) = p for the standard Student t.
 
     With `log=True`, `p` is the log of the probability and the call inverts `t_logcdf`.

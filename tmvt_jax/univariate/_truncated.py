@@ -1,6 +1,9 @@
 """Public calls for the truncated t and normal: X = loc + scale T, given lower <= X <= upper."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.inputs import as_key, is_concrete
+from .._interface.inputs import ArrayLike, BoundLike, KeyLike, as_key, is_concrete
 from .._running.uniform import open_uniform
 from . import _density, _envelope, _inversion
 from ._checks import HAS_DENSITY, check, draw_shape, nan_at_faults
@@ -49,14 +52,14 @@ def _draw(
 
 
 def truncated_t(
-    key: Any,
-    lower: Any,
-    upper: Any,
-    df: Any,
-    shape: Any = None,
+    key: KeyLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    df: ArrayLike,
+    shape: int | Sequence[int] | None = None,
     *,
-    loc: Any = 0.0,
-    scale: Any = 1.0,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """Exact, independent draws of loc + scale T, with T a Student t, restricted to [lower, upper].
 
@@ -82,7 +85,13 @@ def truncated_t(
 
 
 def truncated_t_logpdf(
-    x: Any, lower: Any, upper: Any, df: Any, *, loc: Any = 0.0, scale: Any = 1.0
+    x: ArrayLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    df: ArrayLike,
+    *,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """The log density at x of loc + scale T, with T a Student t, restricted to [lower, upper].
 
@@ -95,7 +104,13 @@ def truncated_t_logpdf(
 
 
 def truncated_t_cdf(
-    x: Any, lower: Any, upper: Any, df: Any, *, loc: Any = 0.0, scale: Any = 1.0
+    x: ArrayLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    df: ArrayLike,
+    *,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """P(X <= x) for X = loc + scale T, with T a Student t, restricted to [lower, upper].
 
@@ -107,7 +122,13 @@ def truncated_t_cdf(
 
 
 def truncated_t_quantile(
-    p: Any, lower: Any, upper: Any, df: Any, *, loc: Any = 0.0, scale: Any = 1.0
+    p: ArrayLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    df: ArrayLike,
+    *,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """The p-quantile of loc + scale T, with T a Student t, restricted to [lower, upper].
 
@@ -119,7 +140,13 @@ def truncated_t_quantile(
 
 
 def truncated_normal(
-    key: Any, lower: Any, upper: Any, shape: Any = None, *, loc: Any = 0.0, scale: Any = 1.0
+    key: KeyLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    shape: int | Sequence[int] | None = None,
+    *,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """Independent draws of loc + scale Z, with Z normal, restricted to [lower, upper].
 
@@ -129,7 +156,12 @@ def truncated_normal(
 
 
 def truncated_normal_logpdf(
-    x: Any, lower: Any, upper: Any, *, loc: Any = 0.0, scale: Any = 1.0
+    x: ArrayLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    *,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """The log density at x of loc + scale Z, with Z normal, restricted to [lower, upper].
 
@@ -140,7 +172,12 @@ def truncated_normal_logpdf(
 
 
 def truncated_normal_cdf(
-    x: Any, lower: Any, upper: Any, *, loc: Any = 0.0, scale: Any = 1.0
+    x: ArrayLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    *,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """P(X <= x) for X = loc + scale Z, with Z normal, restricted to [lower, upper].
 
@@ -151,7 +188,12 @@ def truncated_normal_cdf(
 
 
 def truncated_normal_quantile(
-    p: Any, lower: Any, upper: Any, *, loc: Any = 0.0, scale: Any = 1.0
+    p: ArrayLike,
+    lower: BoundLike,
+    upper: BoundLike,
+    *,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
 ) -> Array:
     """The p-quantile of loc + scale Z, with Z normal, restricted to [lower, upper].
 
