@@ -4,7 +4,7 @@ OLDEST = jax==0.7.2 jaxlib==0.7.2 optax==0.2.5 numpy==2.0.2 scipy==1.15.0 numpyr
 BIN = .venv/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-newest test-oldest test-install lint benchmark tables notebooks
+.PHONY: demo test test-slow audit test-newest test-oldest test-install lint benchmark tables notebooks
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -23,6 +23,9 @@ test: .venv/dev
 
 test-slow: .venv/dev
 	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow
+
+audit: .venv/dev
+	$(BIN)/python -m tests.audit --jobs 2 $(AUDIT)
 
 test-newest:
 	$(NEWEST_PYTHON) -m venv .venv-newest
