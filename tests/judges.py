@@ -103,9 +103,9 @@ def run_python(*arguments, **environment):
     )
 
 
-def output_of(process):
+def output_of(process, seconds=600):
     try:
-        out, errors = process.communicate(timeout=600)
+        out, errors = process.communicate(timeout=seconds)
     finally:
         process.kill()
     assert process.returncode == 0, errors

@@ -1,31 +1,39 @@
 """The truncated law as one object that is solved once."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ._estimators.complement import estimate
 from ._estimators.expectation import covariance, expectation
-from ._estimators.inside import estimate_of
-from ._estimators.integrate import Settings
+from ._estimators.law import log_mass_below, log_pdf
 from ._estimators.lower_bound import lower_bound_of
-from ._interface.inputs import as_count, as_float, as_key, is_concrete, refuse
+from ._estimators.request import DEFAULT_N, Request, default_request
+from ._interface.inputs import (
+    ArrayLike,
+    BoundLike,
+    KeyLike,
+    MatrixLike,
+    as_count,
+    as_float,
+    as_key,
+    is_concrete,
+    refuse,
+)
 from ._interface.results import Draws, Estimate, Expectation
-from ._interface.status import Status, first_failure, has_value, report
-from ._numerics.linear import matmul
+from ._interface.status import has_value, report
 from ._pickles import law_attributes, law_state
-from ._probability import DEFAULT_N
 from ._problem.arguments import as_problem
-from ._problem.definition import Problem
-from ._problem.density import log_density
-from ._problem.rows import sliver
-from ._proposals.coordinates import whole_space
-from ._proposals.solution import Solution, solve
-from ._running.chunks import Layout, lay_out, points_per_chunk
-from ._samplers.rejection import acceptance_note, draw_from, sampler_settings
+from ._problem.labels import align_points, coordinate_labels
+from ._proposals.solution import solve
+from ._running.chunks import FEWEST_STREAMS, Layout
+from ._samplers.inside import InsideProposer
+from ._samplers.rejection import advice, draw_from, quota_for
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,31 +46,37 @@ class TruncatedMVT:
 
     def __init__(
         self,
-        lower: Any = None,
-        upper: Any = None,
-        sigma: Any = None,
-        df: Any = jnp.inf,
-        loc: Any = 0.0,
-        constraints: Any = None,
+        lower: BoundLike = None,
+        upper: BoundLike = None,
+        sigma: MatrixLike | None = None,
+        df: ArrayLike | None = jnp.inf,
+        loc: ArrayLike | None = 0.0,
+        constraints: MatrixLike | None = None,
         *,
-        key: Array | None = None,
+        key: KeyLike | None = None,
         n: int = DEFAULT_N,
     ) -> None:
-        self._key = jax.random.key(0) if key is None else as_key(key)
-        self._n = as_count("n", n, minimum=12)
-        self._problem = as_problem(lower, upper, sigma, df, loc, constraints, is_concrete(key))
-        self._solution = solve(self._problem, None)
+        """Solve the problem and estimate its probability. An empty region raises ValueError."""
+        self._key = as_key(0 if key is None else key)
+        self._n = as_count("n", n, minimum=FEWEST_STREAMS)
+        self._problem = as_problem(
+            lower, upper, sigma, df, loc, constraints, check=is_concrete(key)
+        )
+        self._labels = coordinate_labels(lower, upper, sigma, loc, constraints)
+        self._solution = solve(self._problem)
         report(self._solution.status)
-        self._mass = _mass(self._key, self._problem, self._solution, self._n)
+        self._mass = estimate(self._key, self._problem, self._request(), solution=self._solution)
         report(self._mass.status)
 
-    def tree_flatten(self) -> tuple[tuple, int]:
-        return (self._key, self._problem, self._solution, self._mass), self._n
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        """For JAX: the arrays, and what is static."""
+        return (self._key, self._problem, self._solution, self._mass), (self._n, self._labels)
 
     @classmethod
-    def tree_unflatten(cls, n: int, leaves: tuple) -> "TruncatedMVT":
+    def tree_unflatten(cls, n: tuple, leaves: tuple) -> TruncatedMVT:
+        """For JAX: the inverse of `tree_flatten`."""
         self = object.__new__(cls)
-        (self._key, self._problem, self._solution, self._mass), self._n = leaves, n
+        (self._key, self._problem, self._solution, self._mass), (self._n, self._labels) = leaves, n
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,7 +97,7 @@ class TruncatedMVT:
     @property
     def estimate(self) -> Estimate:
         """The probability of the region."""
-        null = self._solution.rows.pinned.any(-1) & has_value(self.status)
+        null = self._solution.rows.zero_width.any(-1) & has_value(self.status)
         log_prob = jnp.where(null, -jnp.inf, self._mass.log_prob)
         bound = jnp.where(null, -jnp.inf, self._mass.log_upper_bound)
         return self._mass._replace(log_prob=log_prob, prob=jnp.exp(log_prob), log_upper_bound=bound)
@@ -98,30 +112,30 @@ class TruncatedMVT:
         gap = self._solution.saddle.psi - lower_bound_of(self._problem, self._solution)[0]
         return jnp.sqrt(jnp.expm1(jnp.maximum(gap, 0)) / as_count("n", n))
 
-    def sample(self, key: Array, n: int = 1000, *, max_proposals: int | None = None) -> Draws:
+    def sample(self, key: KeyLike, n: int = 1000, *, max_proposals: int | None = None) -> Draws:
         """n exact draws, as from `tmvt.sample`."""
-        sizes = len(self._problem.lower), len(self._problem.loc), as_count("n", n, minimum=0)
-        settings = sampler_settings(*sizes, max_proposals)
-        draws = draw_from(as_key(key), self._solution, *settings, None, False)
-        report(draws.status, acceptance_note(draws))
+        quota = quota_for(self._problem, as_count("n", n, minimum=0), max_proposals=max_proposals)
+        draws = draw_from(as_key(key), InsideProposer(self._solution), quota)
+        report(draws.status, advice(draws))
         return draws
 
-    def logpdf(self, x: Any) -> Array:
+    def logpdf(self, x: ArrayLike) -> Array:
         """The log density at points on the last axis of x; -inf outside the region."""
         points, shape = self._as_points(x)
-        values, regular = _logpdf(self._solution, self._mass.log_prob, points)
-        refuse("sigma", ~regular, "is singular, so the distribution has no density")
+        values, regular = log_pdf(self._solution, self._mass.log_prob, points)
+        cause = "is singular, so the distribution has no density. Drop the redundant coordinates"
+        refuse("sigma", ~regular, cause)
         return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
 
-    def cdf(self, x: Any) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x in every coordinate), for points on the last axis of x."""
         points, shape = self._as_points(x)
-        log_mass, status = _mass_below(self._key, self._problem, points, self._n)
+        log_mass, status = log_mass_below(self._key, self._problem, points, n=self._n)
         report(status)
         values = jnp.exp(jnp.minimum(log_mass - self._mass.log_prob, 0))
         return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
 
-    def expect(self, f: Callable[[Array], Any], *, order: Any = 0.0) -> Expectation:
+    def expect(self, f: Callable[[Array], Any], *, order: ArrayLike = 0.0) -> Expectation:
         """E f(X), for a JAX function from one point to an array. It is differentiable.
 
         If f grows as |x|^order, saying so keeps the error finite under heavy tails and has an
@@ -134,76 +148,30 @@ class TruncatedMVT:
         return result
 
     def mean(self) -> Expectation:
+        """E X, of shape (d,). Under tails too heavy for it to exist, it raises ValueError."""
         result = expectation(self._key, self._solution, jnp.asarray, self._layout(), jnp.ones(()))
         report(result.status)
         return result
 
     def cov(self) -> Expectation:
+        """The (d, d) covariance. Under tails too heavy for it to exist, it raises ValueError."""
         result = covariance(self._key, self._solution, self._layout())
         report(result.status)
         return result
 
-    def _layout(self) -> Layout:
-        return _layout(self._problem, self._n)
+    def _request(self) -> Request:
+        return default_request(self._n, len(self._problem.lower), narrow_sides=True)
 
-    def _as_points(self, x: Any) -> tuple[Array, tuple[int, ...]]:
-        x, d = as_float("x", x), len(self._problem.loc)
+    def _layout(self) -> Layout:
+        return self._request().settings.layout
+
+    def _as_points(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        x, d = as_float("x", align_points("x", x, self._labels)), len(self._problem.loc)
         if d == 1 and x.shape[-1:] != (1,):
             x = x[..., None]
         if x.shape[-1:] != (d,):
-            raise ValueError(f"x must have length {d} on its last axis, not shape {x.shape}")
-        refuse("x", jnp.isnan(x), "is NaN")
-        return x.reshape(-1, d), x.shape[:-1]
-
-
-def _layout(problem: Problem, n: int) -> Layout:
-    return lay_out(n, True, points_per_chunk(None, len(problem.lower)))
-
-
-def _mass(key: Array, problem: Problem, solution: Solution | None, n: int) -> Estimate:
-    """The probability, with a sliver in place of each zero-width side."""
-    settings = Settings(_layout(problem, n), True, 0, None, False)
-    return estimate_of(key, problem, n, "auto", settings, solution=solution, slivers=True)
-
-
-@jax.jit
-def _logpdf(solution: Solution, log_mass: Array, x: Array) -> tuple[Array, Array]:
-    problem, rows = solution.problem, solution.rows
-    whole, factor = whole_space(problem)
-    finite = jnp.isfinite(x).all(1)
-    slivers = rows.pinned & solution.factor.system.pivot[jnp.argsort(solution.factor.rows)]
-    centred = jnp.where(finite[:, None], x, 0) - problem.loc[None]
-    cholesky = whole.scale[factor.rows, None] * factor.cholesky
-    value = log_density(centred[:, factor.rows], problem.df, cholesky)
-    value -= log_mass - jnp.where(slivers, jnp.log(sliver(x) * rows.scale), 0).sum()
-    values, slack = x, jnp.zeros(())
-    if problem.constraints is not None:
-        values = matmul(x, problem.constraints.T)
-        size = matmul(jnp.abs(x) + whole.scale[None], jnp.abs(problem.constraints).T)
-        slack = 16 * jnp.finfo(x.dtype).eps * size
-    inside = (values >= problem.lower[None] - slack) & (values <= problem.upper[None] + slack)
-    value = jnp.where(inside.all(1) & finite, value, -jnp.inf)
-    regular = factor.system.pivot.all()
-    return jnp.where(regular & ~jnp.isnan(x).any(1), value, jnp.nan), regular
-
-
-@partial(jax.jit, static_argnums=3)
-def _mass_below(key: Array, problem: Problem, points: Array, n: int) -> tuple[Array, Array]:
-    def below(x: Array) -> tuple[Array, Array]:
-        lower, upper, _, _, _, constraints = problem
-        nothing = jnp.array(False)
-        if constraints is None:
-            nothing = ((x < lower) | ((x == lower) & (lower < upper))).any()
-            part = problem._replace(upper=jnp.where(nothing | (x >= upper), upper, x))
-        else:
-            part = problem._replace(
-                lower=jnp.append(lower, jnp.full_like(x, -jnp.inf)),
-                upper=jnp.append(upper, x),
-                constraints=jnp.concatenate([constraints, jnp.eye(len(x))]),
+            raise ValueError(
+                f"x must have length {d} on its last axis, not shape {x.shape}. Points are rows"
             )
-        mass = _mass(key, part, None, n)
-        return jnp.where(nothing, -jnp.inf, mass.log_prob), mass.status
-
-    log_mass, status = lax.map(below, points)
-    failure = jnp.where(has_value(status), Status.OK, status).max(initial=0)
-    return log_mass, first_failure((failure != 0, failure), (True, status.max(initial=0)))
+        refuse("x", jnp.isnan(x), "is NaN. Drop the points that have missing values")
+        return x.reshape(-1, d), x.shape[:-1]

@@ -1,23 +1,24 @@
 """A deterministic lower bound on the log probability."""
 
-from typing import Any
+from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array
 
 from ._estimators.lower_bound import lower_bound_of
+from ._interface.inputs import ArrayLike, BoundLike, MatrixLike
 from ._interface.status import report
 from ._problem.arguments import as_problem
 from ._proposals.solution import solve
 
 
 def log_lower_bound(
-    lower: Any = None,
-    upper: Any = None,
-    sigma: Any = None,
-    df: Any = jnp.inf,
-    loc: Any = 0.0,
-    constraints: Any = None,
+    lower: BoundLike = None,
+    upper: BoundLike = None,
+    sigma: MatrixLike | None = None,
+    df: ArrayLike | None = jnp.inf,
+    loc: ArrayLike | None = 0.0,
+    constraints: MatrixLike | None = None,
 ) -> Array:
     """A deterministic lower bound on the log probability; the arguments are `probability`'s.
 
@@ -25,6 +26,6 @@ def log_lower_bound(
     dependent. Under jit, bad input gives NaN.
     """
     problem = as_problem(lower, upper, sigma, df, loc, constraints)
-    bound, status = lower_bound_of(problem, solve(problem, None))
+    bound, status = lower_bound_of(problem, solve(problem))
     report(status)
     return bound

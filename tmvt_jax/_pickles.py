@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from ._interface.inputs import is_concrete
+from ._problem.root import Root
 
 _PUBLIC_MODULES = ("tmvt_jax", "tmvt_jax.montecarlo")
 _RELEASED_PATHS = {
@@ -39,7 +40,7 @@ _RELEASED_PRIVATE_PATHS = {
 }
 # In the order of the constructor, which is also that of the released `Problem`.
 _LAW_ARGUMENTS = ("lower", "upper", "sigma", "df", "loc", "constraints")
-# Every attribute that the constructor sets, or has set in any release.
+# The attributes that solving again restores. Any others, such as labels, are stored as they are.
 _LAW_ATTRIBUTES = ("_key", "_n", "_problem", "_solution", "_mass")
 
 
@@ -83,8 +84,17 @@ def law_state(attributes: dict[str, Any]) -> dict[str, Any]:
     arrays["key_data"] = jax.random.key_data(key)
     if is_concrete(arrays):  # `copy.copy` comes here too, perhaps under jit.
         arrays = jax.tree.map(np.asarray, arrays)
+        arrays["sigma"] = _precise_sigma(arrays["sigma"], attributes["_problem"].root)
     static = {"key_impl": jax.random.key_impl(key), "n": attributes["_n"]}
     return arrays | static | {"added": _added_by_caller(attributes)}
+
+
+def _precise_sigma(sigma: np.ndarray, root: Root | None) -> np.ndarray:
+    """In float32, a singular sigma that was given in float64 has its digits in its root alone."""
+    if root is None or sigma.ndim > 2 or sigma.dtype == np.float64:
+        return sigma
+    matrix = np.asarray(root.matrix, np.float64)
+    return matrix @ matrix.T if root.cut > 0 and root.eps < 1e-10 else sigma
 
 
 def law_attributes(cls: type, state: dict[str, Any]) -> dict[str, Any]:
@@ -96,11 +106,11 @@ def law_attributes(cls: type, state: dict[str, Any]) -> dict[str, Any]:
         key = jax.random.wrap_key_data(state["key_data"], impl=state["key_impl"])
         n, added = state["n"], state["added"]
         arguments = {name: state[name] for name in _LAW_ARGUMENTS}
-    return added | vars(_solve_again(key, arguments, cls=cls, n=n))
+    return vars(_solve_again(key, arguments, cls=cls, n=n)) | added
 
 
 def _added_by_caller(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Attributes such as a label, or those of a subclass."""
+    """Labels, and attributes that a caller or a subclass has set."""
     return {name: value for name, value in attributes.items() if name not in _LAW_ATTRIBUTES}
 
 

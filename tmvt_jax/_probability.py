@@ -1,37 +1,46 @@
-"""The probability of a box or polytope."""
+"""The probability of a box or polytope, or of being outside it."""
 
-from typing import Any
+from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array
 from jax.sharding import Mesh
 
-from ._estimators.inside import estimate_of
+from ._estimators.complement import estimate
 from ._estimators.integrate import Settings
-from ._interface.inputs import as_count, as_float, as_key, is_concrete, refuse
+from ._estimators.request import DEFAULT_N, METHODS, Request
+from ._interface.inputs import (
+    ArrayLike,
+    BoundLike,
+    KeyLike,
+    MatrixLike,
+    as_count,
+    as_flag,
+    as_float,
+    as_key,
+    is_concrete,
+    refuse,
+)
 from ._interface.results import Estimate, Plan
 from ._interface.status import report
 from ._problem.arguments import as_problem
-from ._running.chunks import as_mesh, lay_out, points_per_chunk
+from ._running.chunks import FEWEST_STREAMS, as_mesh, lay_out, points_per_chunk
 from ._running.progress import progress_bar
-
-DEFAULT_N = 10_000
-_METHODS = ("auto", "genz", "tilting", "lookahead")
 
 
 def probability(
-    key: Array,
-    lower: Any = None,
-    upper: Any = None,
-    sigma: Any = None,
-    df: Any = jnp.inf,
-    loc: Any = 0.0,
-    constraints: Any = None,
+    key: KeyLike,
+    lower: BoundLike = None,
+    upper: BoundLike = None,
+    sigma: MatrixLike | None = None,
+    df: ArrayLike | None = jnp.inf,
+    loc: ArrayLike | None = 0.0,
+    constraints: MatrixLike | None = None,
     *,
+    outside: bool = False,
     n: int = DEFAULT_N,
     method: str = "auto",
     qmc: bool = True,
-    rtol: Any = None,
+    rtol: ArrayLike | None = None,
     max_n: int | None = None,
     plan: Plan | None = None,
     chunk_size: int | None = None,
@@ -43,15 +52,19 @@ def probability(
     `log_prob` is differentiable in the bounds, sigma, df, loc and constraints.
 
     Args:
-        key: A PRNG key.
-        lower, upper: Bounds, which may be infinite. A scalar means every row.
-        sigma: The scale matrix, positive semi-definite. For the normal it is the covariance.
+        key: A PRNG key, or an integer seed.
+        lower, upper: Bounds of shape (m,); a scalar means every row. None, an infinity or a masked
+            entry is no bound.
+        sigma: The (d, d) scale matrix, positive semi-definite, or a vector of variances. For the
+            normal it is the covariance. pandas objects are aligned to its labels.
         df: Degrees of freedom, any positive real; inf is the normal.
-        loc: The location. A scalar means every coordinate.
-        constraints: A matrix with any number of rows; by default the region is a box.
+        loc: The location, of shape (d,). A scalar means every coordinate.
+        constraints: An (m, d) matrix with any number of rows; by default the region is a box.
+        outside: Give the probability that at least one row is outside its bounds. Use this for a
+            p-value, and not `1 - prob`.
         n: About how many points to use; with `rtol`, how many to start from.
         method: "auto", "tilting", "lookahead" or "genz". With one or two rows, "auto" is
-            deterministic.
+            deterministic. `outside` has one estimator of its own for every method.
         qmc: Scrambled Sobol points if true, else plain ones.
         rtol: Double the points until `rel_error` is at most this.
         max_n: The budget of points for `rtol`.
@@ -60,29 +73,34 @@ def probability(
         mesh: Devices to spread the points over.
         progress: Show a progress bar (needs tqdm).
 
+    Returns:
+        An `Estimate`.
+
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap both give a
             non-OK `status` and NaN instead.
     """
-    key = as_key(key)
-    if method not in _METHODS:
-        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
-    n, mesh = as_count("n", n, minimum=12), as_mesh(mesh)
+    key, outside, qmc = as_key(key), as_flag("outside", outside), as_flag("qmc", qmc)
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    n, mesh = as_count("n", n, minimum=FEWEST_STREAMS), as_mesh(mesh)
     problem = as_problem(lower, upper, sigma, df, loc, constraints, check=is_concrete(key))
     rows = len(problem.lower)
     if plan is not None and not (isinstance(plan, Plan) and jnp.shape(plan.order) == (rows,)):
         raise ValueError(f"plan must be the plan of an estimate with the same {rows} rows")
     layout = lay_out(n, qmc, points_per_chunk(chunk_size, rows))
-    settings = Settings(layout, bool(qmc), 0, mesh, bool(progress))
-    if rtol is not None:
-        rtol = as_float("rtol", rtol)
-        refuse("rtol", rtol.ndim > 0 or ~(rtol > 0), "must be a positive scalar")
-        budget = max(n, min(2**25, 2**30 // rows)) if max_n is None else as_count("max_n", max_n, n)
-        settings = settings.growing_to(budget)
+    settings = Settings(layout, qmc=qmc, mesh=mesh, progress=bool(progress))
+    target = None if rtol is None else as_float("rtol", rtol)
+    if target is not None:
+        refuse("rtol", target.ndim > 0 or ~(target > 0), "must be a positive scalar, such as 1e-3")
+        # By default, what a CPU does in some tens of seconds.
+        budget = max(n, min(2**25, 2**30 // rows))
+        settings = settings.growing_to(budget if max_n is None else as_count("max_n", max_n, n))
     elif max_n is not None:
-        raise ValueError("max_n is the budget for rtol, so it needs rtol")
+        raise ValueError("max_n is the budget for rtol, so it needs rtol. For a fixed size, pass n")
 
+    request = Request(n, settings, method=method, rtol=target, plan=plan)
     with progress_bar(settings.progress, n if rtol is None else None, "points"):
-        estimate = estimate_of(key, problem, n, method, settings, rtol, plan)
-    report(estimate.status)
-    return estimate
+        result = estimate(key, problem, request, outside=outside)
+    report(result.status, "" if outside else request.advice(result.status, rows))
+    return result

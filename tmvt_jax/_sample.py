@@ -1,32 +1,42 @@
-"""Exact draws by rejection from the minimax tilted proposal."""
+"""Exact draws from inside or outside a box or polytope."""
 
-from typing import Any
+from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array
 from jax.sharding import Mesh
 
-from ._interface.inputs import as_count, as_key, is_concrete
+from ._interface.inputs import (
+    ArrayLike,
+    BoundLike,
+    KeyLike,
+    MatrixLike,
+    as_count,
+    as_flag,
+    as_key,
+    is_concrete,
+)
 from ._interface.results import Draws
 from ._interface.status import report
 from ._problem.arguments import as_problem
-from ._proposals.solution import (
-    solve,
-)
+from ._proposals.faces import find_faces
+from ._proposals.solution import solve
 from ._running.chunks import as_mesh
 from ._running.progress import progress_bar
-from ._samplers.rejection import acceptance_note, draw_from, sampler_settings
+from ._samplers.inside import InsideProposer
+from ._samplers.outside import OutsideProposer
+from ._samplers.rejection import Proposer, advice, draw_from, quota_for
 
 
 def sample(
-    key: Array,
-    lower: Any = None,
-    upper: Any = None,
-    sigma: Any = None,
-    df: Any = jnp.inf,
-    loc: Any = 0.0,
-    constraints: Any = None,
+    key: KeyLike,
+    lower: BoundLike = None,
+    upper: BoundLike = None,
+    sigma: MatrixLike | None = None,
+    df: ArrayLike | None = jnp.inf,
+    loc: ArrayLike | None = 0.0,
+    constraints: MatrixLike | None = None,
     *,
+    outside: bool = False,
     n: int = 1000,
     max_proposals: int | None = None,
     chunk_size: int | None = None,
@@ -38,18 +48,27 @@ def sample(
     A side of zero width conditions on that row. The arguments are those of `probability`, and:
 
     Args:
+        outside: Draw X given that at least one row is outside its bounds.
         n: The number of draws.
         max_proposals: The budget. By default 100 n, or some seconds of work if that is more.
             A run that clearly cannot finish within it stops early.
+
+    Returns:
+        `Draws`, with x of shape (n, d).
 
     Raises:
         ValueError: On bad input or an empty region. RuntimeError: If the run fails. Under jit or
             vmap both give a non-OK `status` and NaN instead.
     """
-    key, n = as_key(key), as_count("n", n, minimum=0)
+    key, n, outside = as_key(key), as_count("n", n, minimum=0), as_flag("outside", outside)
     problem = as_problem(lower, upper, sigma, df, loc, constraints, check=is_concrete(key))
-    settings = sampler_settings(problem.lower.size, problem.loc.size, n, max_proposals, chunk_size)
-    with progress_bar(progress, n, "draws"):
-        draws = draw_from(key, solve(problem, None), *settings, as_mesh(mesh), bool(progress))
-    report(draws.status, acceptance_note(draws))
+    quota = quota_for(
+        problem, n, max_proposals=max_proposals, chunk_size=chunk_size, outside=outside
+    )._replace(mesh=as_mesh(mesh), progress=bool(progress))
+    with progress_bar(quota.progress, n, "draws"):
+        proposer: Proposer = (
+            OutsideProposer(find_faces(problem)) if outside else InsideProposer(solve(problem))
+        )
+        draws = draw_from(key, proposer, quota)
+    report(draws.status, advice(draws, outside=outside))
     return draws

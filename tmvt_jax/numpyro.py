@@ -23,7 +23,9 @@ from ._interface.inputs import (
     to_jax,
 )
 from ._interface.lazy_refusal import refuse_if_differentiated
-from ._probability import Plan, probability
+from ._interface.results import Plan
+from ._numerics.linear import cholesky
+from ._probability import probability
 from ._problem.arguments import as_problem, sigma_values
 from ._problem.density import log_density
 from ._problem.labels import align_batches, align_points
@@ -133,6 +135,7 @@ class TruncatedMultivariateT(Distribution):
         "loc": constraints.real_vector,
     }
     pytree_aux_fields = ("n", "_labels")
+    _labels: tuple | None = None  # Instances pickled by version 0.1.0 have none.
 
     def __init__(
         self,
@@ -239,7 +242,7 @@ def _within(x: Array, lower: Array, upper: Array) -> Array:
 @jax.jit
 def _log_density(centred: Array, df: Array, sigma: Array) -> Array:
     def at_one_point(x: Array, df: Array, sigma: Array) -> Array:
-        return log_density(x[None], df, jnp.linalg.cholesky(sigma))[0]
+        return log_density(x[None], df, cholesky(sigma))[0]
 
     # vectorize does not map an argument along axes it lacks, so a shared sigma is factored once.
     with jax.numpy_rank_promotion("allow"):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import tmvt_jax as tmvt
 
-from ..judges import KEY, approx, factor_log_prob
+from ..judges import KEY, approx, assert_close, factor_log_prob
 
 inf = np.inf
 
@@ -126,8 +126,30 @@ def test_float32_refuses_what_rounding_decides(float32):
     with pytest.raises(RuntimeError, match="Enable x64"):
         tmvt.probability(KEY, 100_000.03, inf, 1e-4, loc=1e5)
     for lower, common in [(0, 4e6), (0.5, 4e6), (0.5, 4e5)]:  # The row's variance is 2.
+        sigma = common + np.eye(2)
         with pytest.raises(RuntimeError, match="Enable x64"):
-            tmvt.probability(KEY, lower, inf, common + np.eye(2), constraints=[1, -1])
+            tmvt.probability(KEY, lower, inf, sigma.astype("float32"), constraints=[1, -1])
+        # A float64 matrix is factored before it is rounded.
+        estimate = tmvt.probability(KEY, lower, inf, sigma, constraints=[1, -1])
+        assert_close(estimate, stats.norm.logsf(lower / 2**0.5), slack=0)
+
+
+def test_parallel_rows_in_float32(float32):
+    ones = jnp.ones((2, 2))
+    for call in (tmvt.probability, jax.jit(tmvt.probability)):
+        estimate = call(KEY, jnp.array([-3, 1]), jnp.array([-2, 2]), ones)
+        assert (estimate.prob, estimate.status) == (0, 0)
+
+
+@pytest.mark.parametrize(("a", "rho", "df"), [(5, 0.9, inf), (30, 0.99, inf), (1e8, -0.5, 3)])
+def test_two_rows_outside(a, rho, df):
+    """Either of two tails, by inclusion and exclusion."""
+    one, both = stats.t.logsf(a, df), polar_log_prob(a, a, rho, df)
+    expected, sigma = one + np.log(2 - np.exp(both - one)), [[1, rho], [rho, 1]]
+    outside = tmvt.probability(KEY, upper=a, sigma=sigma, df=df, outside=True)
+    assert (outside.log_prob, outside.n) == (approx(expected, abs=1e-9), 0)
+    inside = tmvt.probability(KEY, upper=a, sigma=sigma, df=df)
+    assert np.log(-np.expm1(inside.log_prob)) == approx(expected, abs=1e-3)
 
 
 def test_constant_row_is_met_within_rounding():

@@ -20,10 +20,10 @@ CALLS = {
     "noise": lambda alpha, sigma: subgaussian.noise(KEY, alpha, sigma, 3),
 }
 BAD = {
-    r"sigma\[1, 1\] is not positive": [[1, 0], [0, -1]],
-    r"sigma\[0, 1\] is not finite": [[1, np.nan], [np.nan, 1]],
-    r"sigma\[0, 0\] is not finite": [[np.inf, 0], [0, np.inf]],
-    r"sigma\[0, 1\] .* not symmetric": [[1, 0.5], [0.2, 1]],
+    r"sigma\[1, 1\] is a negative variance": [[1, 0], [0, -1]],
+    r"sigma\[0, 1\] is NaN or infinite": [[1, np.nan], [np.nan, 1]],
+    r"sigma\[0, 0\] is NaN or infinite": [[np.inf, 0], [0, np.inf]],
+    r"sigma\[0, 1\] .* must be symmetric": [[1, 0.5], [0.2, 1]],
     "sigma is not positive definite": [[1, 2], [2, 1]],
     "sigma is not positive definite to float64": [[0.3, 0.3], [0.3, 0.3]],
 }

@@ -1,4 +1,12 @@
-"""Expectations under the truncated law, from weighted points."""
+"""Expectations under the truncated law, by self-normalised importance sampling.
+
+1. Decide from df and the region's bounded directions whether the moment exists.
+2. Run the kernel at the minimax tilt, map its points back to X, and tally for each stream the
+   weights and the weighted terms.
+3. The ratio of the two is the value, and the jackknife over the streams gives its error.
+
+Plain autodiff differentiates all this, since the caller's function is part of it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,11 +18,19 @@ from jax import Array, lax
 
 from .._interface.results import Expectation
 from .._interface.status import Status, first_failure, has_value, precision_status
-from .._kernel import radius as _radius
+from .._kernel import radius
 from .._kernel.forward import points_for, run_kernel
 from .._numerics.linear import matmul
+from .._numerics.student import is_normal
+from .._problem.coordinates import (
+    free_dimensions,
+    into_box,
+    reproduces_sigma,
+    to_original,
+    way_back,
+)
+from .._problem.factor import factor_of_sigma
 from .._problem.feasibility import bounded_directions
-from .._proposals.coordinates import free_dimensions, loadings, to_original, whole_space
 from .._proposals.solution import Solution, tilting_proposal, weight_noise, weighting_status
 from .._running.chunks import Layout, accumulate
 from .._running.functions import run_with_function
@@ -31,27 +47,32 @@ def _weighted(
     key: Array, solution: Solution, layout: Layout, order: Any, sums: Sums, finish: Finish
 ) -> Expectation:
     """`order` is the power of |x| at which the summed terms grow."""
-    problem, system = solution.problem, solution.factor.system
-    matrix, m, free = loadings(solution), len(system.pivot), free_dimensions(problem)
-    points = points_for(system, key, layout.streams, layout.length, True, free)
+    problem, rows, factor, *_ = solution
+    system, back = factor.system, way_back(problem, rows, factor)
+    m, free = len(system.pivot), free_dimensions(problem)
+    streams, length, _ = layout
+    points = points_for(system, key, streams=streams, length=length, qmc=True, extra=free)
 
     # Each bounded direction makes the tails one power lighter.
-    bounded = bounded_directions(system)
-    rank = (system if free == 0 else whole_space(problem)[1].system).pivot.sum()
+    bounded = bounded_directions(rows, factor, skip=is_normal(problem.df))
+    rank = (factor if free == 0 else factor_of_sigma(problem)[1]).rank
     spare = jnp.where(bounded < rank, problem.df + bounded - order, jnp.inf)
     # The terms grow as s^-order, so the scale's proposal needs that much more mass near zero.
     proposal = tilting_proposal(solution)
     heavy = (spare > 0) & (spare < proposal.radius.power)
-    heavier = _radius.tilted(proposal.radius.log_typical, jnp.where(heavy, spare, 1))
-    radius = jax.tree.map(partial(jnp.where, heavy), heavier, proposal.radius)
+    heavier = radius.tilted(proposal.radius.log_typical, jnp.where(heavy, spare, 1))
+    scale_proposal = jax.tree.map(partial(jnp.where, heavy), heavier, proposal.radius)
 
+    @jax.jit
     @jax.checkpoint
     def tally_chunk(chunk: Array, _: None) -> Tally:
         u = uniforms(points, chunk, layout.size)
         shape, u = u.shape[1:], u.reshape(len(u), -1)
-        log_weight, log_s, z = run_kernel(system, proposal._replace(radius=radius), u[: 1 + m])
-        normals = jnp.concatenate([z, jax.scipy.special.ndtri(u[1 + m :])]).T
-        x = to_original(problem, matrix, log_s, normals)
+        log_weight, log_s, z = run_kernel(
+            system, proposal._replace(radius=scale_proposal), u[: 1 + m]
+        )
+        unseen = jax.scipy.special.ndtri(u[1 + m :]).T
+        x = into_box(problem, to_original(problem, back, log_s, z[factor.pivot_slots].T, unseen))
         log_peak, weights = relative_weights(log_weight)
         # Points without weight may lie outside the region, where the function need not be finite.
         x = jnp.where(weights[:, None] > 0, x, lax.stop_gradient(x[jnp.argmax(weights)])[None])
@@ -81,7 +102,10 @@ def _weighted(
     status = first_failure(
         (weighting_status(solution) != 0, weighting_status(solution)),
         (spare <= 0, Status.MOMENT_UNDEFINED),
-        (underflow > 1e-4, precision_status(value)),
+        (
+            (underflow > 1e-4) | ~reproduces_sigma(problem, back, factor.lost_sd),
+            precision_status(value),
+        ),
         (tally.log_peak == -jnp.inf, Status.REGION_MISSED),
         (~jnp.isfinite(value).all(), Status.NOT_FINITE),
         ((n * mass**2 < min(FEW_POINTS, n / 3) * tally.quadratic).any(), Status.UNRELIABLE),
@@ -115,13 +139,12 @@ def _expectation(
 @partial(jax.jit, static_argnums=2)
 def covariance(key: Array, solution: Solution, layout: Layout) -> Expectation:
     # Moments are taken about the saddle point, which lies near the mean, so they do not cancel.
-    normals = jnp.append(solution.saddle.z, jnp.zeros(free_dimensions(solution.problem)))
-    centre = to_original(
-        solution.problem, loadings(solution), solution.saddle.log_s[None], normals[None]
-    )
+    problem, rows, factor, saddle, *_ = lax.stop_gradient(solution)
+    z, free = saddle.z[factor.pivot_slots][None], jnp.zeros((1, free_dimensions(problem)))
+    centre = to_original(problem, way_back(problem, rows, factor), saddle.log_s[None], z, free)
 
     def sums(x: Array, weights: Array) -> tuple[Any, Array]:
-        x -= lax.stop_gradient(centre)[None]
+        x -= centre[None]
         weighted = weights[..., None] * x
         return (weighted.sum(1), matmul(weighted.mT, x)), jnp.abs(x).max(2) ** 2
 

@@ -1,71 +1,98 @@
-"""The probability of being inside a region."""
+"""The probability of being inside a region.
 
+One or two rows go to quadrature. For more:
+
+1. `solve` factors the rows and finds the minimax tilt.
+2. The method names a proposal, or for "auto" a pilot run chooses one (`_proposals/choice.py`).
+3. `integrate` averages the kernel's weights under that proposal.
+4. `conclude` adds rounding to the error and sets the status.
+
+Each step is compiled on its own, so eager calls share the steps that they have in common.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._estimators.integrate import Integral, Settings, integrate
-from .._estimators.quadrature import few_rows
 from .._interface.results import Estimate, Plan
-from .._interface.status import Status, first_failure, has_value, precision_status
-from .._kernel.forward import Proposal
-from .._problem.checks import nan_unless, sanitise
+from .._interface.status import Status, first_failure
+from .._kernel.adjoint import pull_back
+from .._kernel.forward import points_for, run_kernel
+from .._kernel.slots import Proposal
+from .._numerics.linear import matmul
+from .._problem.checks import sanitise
 from .._problem.definition import Problem, is_whole_space
-from .._problem.rows import Rows, standardise
-from .._proposals import choice as _choice
+from .._problem.factor import System
+from .._problem.rows import infinity, standardise, tail_bound
+from .._proposals import choice
 from .._proposals.solution import (
-    ROUNDING_LIMIT,
     Solution,
     genz_proposal,
+    rank_error,
     solve,
     tilting_proposal,
     weight_noise,
     width_rounding,
 )
 from .._running.hints import light_jit
-from .._running.tally import FEW_POINTS
+from .._running.points import Points
+from .integrate import Accuracy, Integral, integrate
+from .quadrature import few_rows
+from .request import Request
+from .verdict import Findings, by_quadrature, conclude, is_degenerate, sampling_target
 
 
-def estimate_of(
-    key: Array,
-    problem: Problem,
-    n: int,
-    method: str,
-    settings: Settings,
-    rtol: Array | None = None,
-    plan: Plan | None = None,
-    solution: Solution | None = None,
-    slivers: bool = False,
+class _Weights(NamedTuple):
+    """The kernel's weights, as an `Integrand`."""
+
+    system: System
+    proposal: Proposal
+
+    @property
+    def work(self) -> int:
+        return len(self.system.pivot)
+
+    def points(self, key: Array, *, streams: int, length: int, qmc: bool) -> Points:
+        return points_for(self.system, key, streams=streams, length=length, qmc=qmc)
+
+    def weigh(self, u: Array) -> tuple[Array, Callable[[Array], Any]]:
+        paths = run_kernel(self.system, self.proposal, u, fast=True)
+        return paths.log_weight, partial(pull_back, self.system, self.proposal, u, paths)
+
+
+def estimate_inside(
+    key: Array, problem: Problem, request: Request, solution: Solution | None = None
 ) -> Estimate:
-    """Each stage is compiled on its own, so eager calls share the stages they have in common.
-
-    With `slivers`, a zero-width side counts as a very narrow one instead of giving probability 0.
-    """
-    rows, spent = len(problem.lower), 0
-    if method == "auto" and rows <= 2:
-        return _without_points(problem, rtol, slivers)
+    """`solution` is that of this problem, if the caller has it already."""
+    n, settings, method, rtol, plan, narrow_sides = request
+    rows, pilot_points = len(problem.lower), 0
+    if request.uses_quadrature(rows):
+        return _by_quadrature(problem, rtol, narrow_sides)
     if solution is None:
-        solution = solve(problem, None if plan is None else plan.order)
-    if method == "auto" and not _choice.worth_fitting(n, rows):
+        solution = solve(problem, order=request.order)
+    if method == "auto" and not choice.worth_fitting(n, rows):
         method = "tilting"
-    proposals = _choice.candidates(solution) if method in ("auto", "lookahead") else None
-    choice: Any = _choice.DEFAULT_LOOKAHEAD if method == "lookahead" else 0
+    proposals = choice.candidates(solution) if method in ("auto", "lookahead") else None
+    chosen: Any = choice.DEFAULT_LOOKAHEAD if method == "lookahead" else choice.TILTING
     if method == "auto":
-        pilot = _choice.pilot_layout(n)
-        cost = _choice.CANDIDATES * pilot.streams * pilot.length
-        settings = settings.sparing(cost)
+        pilot = choice.pilot_layout(n)
+        cost = choice.CANDIDATES * pilot.streams * pilot.length
+        settings = settings.reduced_by(cost)
         if plan is None:
-            system, main = solution.factor.system, settings.layout
-            choice, spent = _choice.choose(system, proposals, key, pilot, main, settings.qmc), cost
+            system, pilot_points = solution.factor.system, cost
+            chosen = choice.choose(
+                system, proposals, key, pilot=pilot, main=settings.layout, qmc=settings.qmc
+            )
         else:
-            choice = plan.proposal
-    choice = jnp.asarray(choice, jnp.int32)
-    proposal, wanted = _prepare(solution, proposals, choice, rtol, method == "genz")
-    integral = integrate(settings, solution.factor.system, proposal, key, wanted)
-    return _with_points(problem, solution, integral, choice, rtol, spent, slivers)
+            chosen = jnp.maximum(plan.proposal, choice.TILTING)
+    chosen = jnp.asarray(chosen, jnp.int32)
+    proposal, accuracy = _prepare(solution, proposals, chosen, rtol, genz=method == "genz")
+    integral = integrate(settings, _Weights(solution.factor.system, proposal), key, accuracy)
+    return _finish(problem, solution, integral, chosen, rtol, pilot_points, narrow_sides)
 
 
 def _rounding(solution: Solution) -> Array:
@@ -73,100 +100,86 @@ def _rounding(solution: Solution) -> Array:
     return inputs + weight_noise(solution)
 
 
-@partial(light_jit, static_argnums=4)
+def _unseen(solution: Solution) -> tuple[Array, Array]:
+    """The sharpness and the rare mass of `Accuracy`: how rare crossings of a bound can hide.
+
+    The kernel integrates a pivot's own z exactly. So a crossing hides only if the earlier variables
+    and the scale decide it: the more so the larger their share of the row, and the farther its
+    bound lies from the typical point. A dependent row can cut off a corner of any size.
+    """
+    rows, factor, saddle = lax.stop_gradient((solution.rows, solution.factor, solution.saddle))
+    lower, upper, far = rows.lower[factor.rows], rows.upper[factor.rows], infinity(saddle.z)
+    s, typical = jnp.exp(saddle.log_s), matmul(factor.cholesky, saddle.z)
+    clearance = jnp.clip(jnp.minimum(typical - s * lower, s * upper - typical), 0, 40)
+    own = jnp.where(factor.system.pivot, jnp.diag(factor.cholesky), 1)
+    earlier = (factor.system.coupling**2).sum(1) + (clearance / own) ** 2 / (2 * rows.df)
+    # The 6 is fitted to the audit: it leaves the error of smooth problems nearly as it was.
+    sharpness = jnp.minimum(earlier * ((1 + clearance) / 6) ** 2, 1)
+    sharpness = jnp.where(factor.system.pivot, sharpness, 1)
+    sharpness = jnp.where((lower > -far) | (upper < far), sharpness, 0)
+    tails = tail_bound(jnp.maximum(jnp.minimum(-lower, upper), 0), rows.df)
+    return sharpness.max(), matmul(sharpness, tails)
+
+
+@partial(light_jit, static_argnames="genz")
 def _prepare(
-    solution: Solution, proposals: Proposal | None, choice: Array, rtol: Array | None, genz: bool
-) -> tuple[Proposal, Array]:
-    """The proposal, and the sampling error to aim for."""
+    solution: Solution, proposals: Proposal | None, chosen: Array, rtol: Array | None, *, genz: bool
+) -> tuple[Proposal, Accuracy]:
     if proposals is None:
         proposal = genz_proposal(solution) if genz else tilting_proposal(solution)
     else:
-        proposal = jax.tree.map(lambda x: x[choice], proposals)
-    if rtol is None:
-        return proposal, jnp.zeros(())
-    # Points remove only the sampling error; where rounding alone passes rtol, stop at its level.
-    rounding = _rounding(solution)
-    room = jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
-    return proposal, jnp.where((solution.status == 0) & ~solution.rows.pinned.any(), room, 0)
+        proposal = jax.tree.map(lambda x: x[chosen], proposals)
+    worthwhile = (solution.status == 0) & ~solution.rows.zero_width.any()
+    target = sampling_target(rtol, _rounding(solution), worthwhile)
+    return proposal, Accuracy(target, *_unseen(solution))
 
 
 @light_jit
-def _with_points(
+def _finish(
     problem: Problem,
     solution: Solution,
     integral: Integral,
-    choice: Array,
+    chosen: Array,
     rtol: Array | None,
-    spent: int,
-    slivers: bool,
+    pilot_points: int,
+    narrow_sides: bool,
 ) -> Estimate:
-    factor, saddle, rounding = solution.factor, solution.saddle, _rounding(solution)
-    flat = (solution.status == 0) & _flat(solution.rows, slivers)
-    null = flat | (solution.status == Status.EMPTY_REGION)
-    # A variance dropped as rounding blurs the dependent rows, which matters if they cut deeply.
-    depth = jnp.exp(lax.stop_gradient(jnp.minimum(saddle.psi - integral.log_mean, 40)))
-    rounding += lax.stop_gradient(jnp.sqrt(factor.dropped) * depth)
+    factor, rows = solution.factor, solution.rows
+    flat = (solution.status == 0) & rows.zero_width.any() & jnp.logical_not(narrow_sides)
+    impossible = flat | (solution.status == Status.EMPTY_REGION)
     missed = (integral.log_mean == -jnp.inf) & ~factor.system.pivot.all()
-    status = first_failure(
-        ((solution.status != 0) & ~null, solution.status),
-        (missed & ~null & (factor.dropped < 1e-10), Status.REGION_MISSED),
+    # If much was dropped as rounding, that is the likelier cause of a miss, and `conclude` says so.
+    missed &= factor.lost_sd < 1e-5
+    typical_weight = integral.log_mean + jnp.log(integral.n / integral.effective_size)
+    if typical_weight.dtype == jnp.float64:  # Here a few large weights are the proposal's fault.
+        typical_weight = jnp.where(is_degenerate(integral), solution.saddle.psi, typical_weight)
+    findings = Findings(
+        rounding=_rounding(solution) + rank_error(solution, typical_weight),
+        log_upper_bound=solution.saddle.psi,
+        impossible=impossible,
+        certain=is_whole_space(problem),
+        status=first_failure(
+            ((solution.status != 0) & ~impossible, solution.status),
+            (missed & ~impossible, Status.REGION_MISSED),
+        ),
     )
-    plan = Plan(factor.order, choice)
-    integral = integral._replace(n=integral.n + spent)
-    return _conclude(problem, integral, rounding, saddle.psi, null, status, rtol, plan)
+    integral = integral._replace(n=integral.n + pilot_points)
+    return conclude(problem, integral, findings, rtol, Plan(factor.order, chosen))
 
 
 @light_jit
-def _without_points(problem: Problem, rtol: Array | None, slivers: bool) -> Estimate:
+def _by_quadrature(problem: Problem, rtol: Array | None, narrow_sides: bool) -> Estimate:
     harmless, status = sanitise(problem)
     rows = standardise(harmless)
-    log_prob, error, apart = few_rows(rows, harmless.constraints)
+    log_prob, error, apart = few_rows(rows, harmless)
     error = lax.stop_gradient(error + width_rounding(rows))
-    integral = Integral(
-        log_prob, jnp.zeros_like(error), jnp.full_like(error, jnp.inf), jnp.int32(0)
+    flat = rows.zero_width.any() & jnp.logical_not(narrow_sides)
+    findings = Findings(
+        rounding=error,
+        log_upper_bound=log_prob + 4 * error,
+        impossible=rows.empty | apart | flat,
+        certain=is_whole_space(problem),
+        status=status,
     )
-    plan = Plan(jnp.arange(len(problem.lower), dtype=jnp.int32), jnp.int32(0))
-    null = rows.empty | apart | _flat(rows, slivers)
-    return _conclude(problem, integral, error, log_prob + 4 * error, null, status, rtol, plan)
-
-
-def _flat(rows: Rows, slivers: bool) -> Array:
-    return rows.pinned.any() & jnp.logical_not(slivers)
-
-
-def _conclude(
-    problem: Problem,
-    integral: Integral,
-    rounding: Array,
-    log_upper_bound: Array,
-    null: Array,
-    status: Array,
-    rtol: Array | None,
-    plan: Plan,
-) -> Estimate:
-    """Judge a result, and put exact values in for a region of probability 0 or 1."""
-    log_prob, whole = integral.log_mean, is_whole_space(problem)
-    exact = null | whole
-    rel_error = jnp.where(exact, 0, jnp.hypot(integral.rel_error, rounding))
-    # Far out in a tail, a log that is right to five digits is still of use.
-    allowed = jnp.maximum(ROUNDING_LIMIT, 1e-5 * jnp.abs(log_prob))
-    blurred = ~exact & ~(jnp.isfinite(log_prob) & (rounding < allowed))
-    lopsided = ~exact & (integral.effective_size < jnp.minimum(FEW_POINTS, integral.n / 3))
-    status = first_failure(
-        (status != 0, status),
-        (blurred, precision_status(log_prob)),
-        (lopsided, Status.UNRELIABLE),
-        (False if rtol is None else ~(rel_error <= rtol), Status.TOLERANCE_NOT_MET),
-    )
-    good = has_value(status)
-
-    def final(log_value: Array) -> Array:
-        log_value = jnp.where(null, -jnp.inf, jnp.where(whole, 0, log_value))
-        return nan_unless(good, log_value, problem)
-
-    # Noise can lift an estimate past 1. It keeps its gradient, as zero would pass for an optimum.
-    log_prob = final(log_prob - lax.stop_gradient(jnp.maximum(log_prob, 0)))
-    rel_error = jnp.where(good, rel_error, jnp.nan)
-    return Estimate(
-        log_prob, jnp.exp(log_prob), rel_error, final(log_upper_bound), integral.n, status, plan
-    )
+    plan = Plan(jnp.arange(len(problem.lower), dtype=jnp.int32), jnp.int32(choice.TILTING))
+    return conclude(problem, by_quadrature(log_prob), findings, rtol, plan)

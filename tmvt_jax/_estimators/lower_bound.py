@@ -16,9 +16,10 @@ from .._estimators.quadrature import few_rows
 from .._interface.status import Status
 from .._numerics.approximations import by_precision
 from .._numerics.linear import invert_lower, matmul
+from .._numerics.student import capped_df
 from .._problem.checks import nan_unless
 from .._problem.definition import Problem, is_whole_space
-from .._problem.density import capped_df, log_peak
+from .._problem.density import log_peak
 from .._proposals.solution import Solution, width_rounding
 from .._running.hints import light_jit
 
@@ -29,12 +30,12 @@ _MOST_STEPS = 500
 def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     rows = solution.rows
     if len(rows.lower) == 1:
-        bound, error, _ = few_rows(rows, None)
+        bound, error, _ = few_rows(rows, solution.problem)
     else:
         bound, error = _jensen(_maximise(lax.stop_gradient(solution)), solution)
     bound -= lax.stop_gradient(4 * (error + solution.rounding + width_rounding(rows)))
     empty = solution.status == Status.EMPTY_REGION
-    trivial = empty | rows.pinned.any() | ~solution.factor.system.pivot.all() | jnp.isnan(bound)
+    trivial = empty | rows.zero_width.any() | ~solution.factor.system.pivot.all() | jnp.isnan(bound)
     bound = jnp.where(is_whole_space(problem), 0, jnp.where(trivial, -jnp.inf, bound))
     status = jnp.where(empty, 0, solution.status)
     return nan_unless(status == 0, bound, problem), status

@@ -187,6 +187,15 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**30) -> i
     return count
 
 
+def as_flag(name: str, value: Any) -> bool:
+    """A static truth value."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} selects the computation, so it must be static under jit")
+    if isinstance(value, str) or np.ndim(value):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def refuse(name: str, bad: Any, cause: str) -> None:
     """Raise ValueError naming the first index where `bad` holds. Traced values pass."""
     if is_concrete(bad) and np.any(np.asarray(bad)):

@@ -8,14 +8,30 @@ from .status import describe
 
 
 class Plan(NamedTuple):
-    """The discrete choices of an estimate. Pass it back as `plan=` to freeze them."""
+    """The discrete choices of an estimate. Pass it back as `plan=` to freeze them.
+
+    Attributes:
+        order: The rows in the order in which they were conditioned on.
+        proposal: 0 for tilting, above 0 for a look-ahead proposal, and -1 if the estimate is one
+            minus that of the region's other side.
+    """
 
     order: Array
     proposal: Array
 
 
 class Estimate(NamedTuple):
-    """A probability. `rel_error` is one standard error over it; `n` counts the points used."""
+    """A probability, with its error.
+
+    Attributes:
+        log_prob: Its log. This is the field to differentiate, and it does not underflow.
+        prob: The probability.
+        rel_error: One standard error over the probability, rounding included.
+        log_upper_bound: A deterministic upper bound on `log_prob`.
+        n: The points used; 0 for quadrature.
+        status: A `Status` code.
+        plan: The `Plan` that was followed.
+    """
 
     log_prob: Array
     prob: Array
@@ -30,7 +46,13 @@ class Estimate(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Independent exact draws as the rows of `x`, and the share of proposals accepted."""
+    """Independent exact draws.
+
+    Attributes:
+        x: The draws as rows, of shape (n, d).
+        acceptance: The share of proposals accepted.
+        status: A `Status` code.
+    """
 
     x: Array
     acceptance: Array
@@ -41,7 +63,14 @@ class Draws(NamedTuple):
 
 
 class GibbsDraws(NamedTuple):
-    """Correlated, approximate draws of shape (chains, n, d), with diagnostics by coordinate."""
+    """Correlated, approximate draws from Markov chains.
+
+    Attributes:
+        x: The draws, of shape (chains, n, d).
+        r_hat: Split R-hat for each coordinate. It nears 1 as the chains mix.
+        effective_size: How many independent draws all the chains are worth, for each coordinate.
+        status: A `Status` code.
+    """
 
     x: Array
     r_hat: Array
@@ -53,7 +82,13 @@ class GibbsDraws(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """An expectation, with one standard error for each of its entries."""
+    """An expectation under the truncated law.
+
+    Attributes:
+        value: The estimate.
+        std_error: One standard error for each of its entries.
+        status: A `Status` code.
+    """
 
     value: Array
     std_error: Array

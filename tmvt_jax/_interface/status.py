@@ -33,47 +33,58 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
-        return _MESSAGES[self]
+        """What happened, and the remedies that hold for every call."""
+        single = jnp.result_type(float) != jnp.float64
+        return (
+            f"{_MESSAGES[self]} {_ENABLE_X64}"
+            if single and self in _BY_ROUNDING
+            else _MESSAGES[self]
+        )
 
 
+_ENABLE_X64 = "Enable x64 with jax.config.update('jax_enable_x64', True)."
+_BY_ROUNDING = (Status.ENVELOPE_VIOLATED, Status.TOLERANCE_NOT_MET)
 _MESSAGES = {
     Status.OK: "The call succeeded.",
     Status.INVALID_BOUNDS: "lower and upper must be free of NaN, with lower <= upper.",
-    Status.INVALID_SIGMA: "sigma must be finite, symmetric and positive semi-definite.",
+    Status.INVALID_SIGMA: (
+        "sigma must be finite, symmetric and positive semi-definite. Outside jit, the same call "
+        "names the entry or the eigenvalue at fault."
+    ),
     Status.INVALID_DF: "df must be positive; use inf for the normal.",
     Status.INVALID_LOC: "loc must be finite.",
     Status.INVALID_CONSTRAINTS: "constraints must be finite.",
     Status.EMPTY_REGION: (
-        "The region is empty: no point of the distribution meets all the bounds. "
-        "Check lower, upper and constraints."
+        "The region is empty: no point of the distribution lies in it. Check lower, upper and "
+        "constraints, and that the bounds agree with any exact relations in a singular sigma."
     ),
     Status.NEEDS_X64: (
-        "The problem is too ill-conditioned or too extreme for float32. "
-        "Enable x64 with jax.config.update('jax_enable_x64', True)."
+        f"The problem is too ill-conditioned or too extreme for float32. {_ENABLE_X64}"
     ),
     Status.ILL_CONDITIONED: (
-        "The problem is too ill-conditioned or too extreme for float64. "
-        "Rescale it, drop nearly redundant coordinates, or add a small ridge to any scale matrix."
+        "The problem is too ill-conditioned or too extreme for float64: rounding would decide the "
+        "answer. Most likely the bounds ask for a direction in which the scale matrix has next to "
+        "no variance, or they are extremely narrow or far out. Loosen them, or drop nearly "
+        "redundant coordinates."
     ),
     Status.REGION_MISSED: (
         "No point fell in the region, and it is not provably empty. "
         "Raise n, or describe the region more directly."
     ),
     Status.ENVELOPE_VIOLATED: (
-        "A proposal's weight exceeded the envelope, so draws would not be exact. "
-        "Enable x64 if it is off, or use the Gibbs sampler tmvt.approximate_gibbs."
+        "Rounding lifted a proposal's weight over the envelope, so draws would not be exact. "
+        "The Gibbs sampler tmvt.approximate_gibbs needs no envelope."
     ),
     Status.BUDGET_SPENT: (
-        "The budget of proposals cannot yield n exact draws. "
-        "Raise max_proposals, lower n, or use the Gibbs sampler tmvt.approximate_gibbs."
+        "The budget of proposals cannot yield n exact draws. Raise max_proposals, or lower n."
     ),
     Status.TOLERANCE_NOT_MET: (
         "rtol was not met; the estimate and its error stand as reported. "
-        "Raise max_n or rtol, or enable x64 if rounding is the limit."
+        "Raise max_n or rtol, unless rounding is the limit."
     ),
     Status.UNRELIABLE: (
         "A few points carry most of the weight, so the estimate may be off by far more than its "
-        "reported error. Raise n, or use a better proposal (method='auto' for a probability)."
+        "reported error. Raise n."
     ),
     Status.MOMENT_UNDEFINED: (
         "This moment does not exist: the tails are too heavy. Raise df, or bound the region."
@@ -100,6 +111,11 @@ def precision_status(like: Array) -> Status:
 def has_value(status: Array) -> Array:
     """Whether a result with this status holds numbers rather than NaN."""
     return jnp.isin(status, jnp.array(_KEEP_THEIR_VALUE, jnp.int32))
+
+
+def remedy_for(status: Array, remedies: dict[Status, str]) -> str:
+    """A call's own advice for a concrete status, to pass to `report`."""
+    return remedies.get(Status(int(status)), "") if is_concrete(status) else ""
 
 
 def report(status: Array, detail: str = "") -> None:

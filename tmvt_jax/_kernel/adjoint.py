@@ -15,9 +15,9 @@ from .._numerics.linear import matmul
 from .._numerics.normal_draw import scaled_log_mass, slopes
 from .._problem.factor import System
 from .._problem.rows import infinity
-from .._running.hints import once, throughout
-from . import radius as _radius
-from .forward import Paths, Placed, Proposal, Steering, facing, log_ratio, place, slots_of
+from .._running.hints import all_in_batch, materialise
+from . import radius
+from .slots import Paths, Placed, Proposal, Steering, log_ratio, oriented, place, slots_of
 from .sweep import pick, put, sweep
 
 
@@ -50,18 +50,18 @@ def _replay(system: System, proposal: Proposal, s: Array, z: Array) -> _Replay:
         minus_upper, sets_upper = tightest(shift - s * slot.upper)
         return lower, -minus_upper, sets_lower, sets_upper
 
-    lower, upper, *shares = lax.cond(throughout(system.pivot), alone, together, sums[0])
-    placed = place(slot, s, sums, (lower, upper))
+    lower, upper, *shares = lax.cond(all_in_batch(system.pivot), alone, together, sums[0])
+    placed = place(slot, s, sums, ends=(lower, upper))
     gap = z - locate(placed.interval, jnp.zeros_like(z), (placed.end, placed.end), placed.mean)
     return _Replay(placed, jnp.where(placed.interval.reflected, -gap, gap) / placed.sd, *shares)
 
 
 def log_weight_at(system: System, proposal: Proposal, log_s: Array, z: Array) -> Array:
     """The log weights that this proposal would give to points of the region."""
-    placed, offset, _, _ = _replay(system, proposal, _radius.to_multiplier(log_s), z)
+    placed, offset, _, _ = _replay(system, proposal, radius.to_multiplier(log_s), z)
     log_mass = scaled_log_mass(placed.interval.near, placed.interval.width) + jnp.log(placed.sd)
     ratio = jnp.where(system.pivot[:, None], log_ratio(placed.interval, offset, log_mass, z), 0)
-    return _radius.log_weight_at(proposal.radius, system.df, log_s) + ratio.sum(0)
+    return radius.log_weight_at(proposal.radius, system.df, log_s) + ratio.sum(0)
 
 
 class _Pull(NamedTuple):
@@ -79,17 +79,17 @@ def pull_back(
 ) -> tuple[System, Proposal]:
     """The gradient of shares @ log_weight in the system and the proposal, at fixed uniforms."""
 
-    def scale(radius: _radius.Radius, df: Array) -> tuple[Array, Array]:
-        log_s, log_weight = _radius.draw_scale(radius, df, u[0])
-        return _radius.to_multiplier(log_s), log_weight
+    def scale(scale_proposal: radius.Radius, df: Array) -> tuple[Array, Array]:
+        log_s, log_weight = radius.draw_scale(scale_proposal, df, u[0])
+        return radius.to_multiplier(log_s), log_weight
 
     (s, _), pull_scale = jax.vjp(scale, proposal.radius, system.df)
     z, steering = paths.z, proposal.steering
     placed, offset, sets_lower, sets_upper = _replay(system, proposal, s, z)
     (reflected, near, width), sd = placed.interval, placed.sd
     live = system.pivot[:, None] & (shares[None] > 0)
-    offset = once(jnp.where(live, offset, 0))
-    by = slopes(*facing(placed.interval, u[1:]), near, width, offset)
+    offset = materialise(jnp.where(live, offset, 0))
+    by = slopes(*oriented(placed.interval, u[1:]), near, width, offset)
     weight = jnp.where(live, shares[None], 0)
 
     def pull(on_z: Any, on_ratio: Any) -> _Pull:

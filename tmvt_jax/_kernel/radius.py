@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.approximations import by_precision, polynomial
+from .._numerics.approximations import by_precision, hazard_excess, polynomial
 from .._numerics.interval import anchor, frame, log_drop
 from .._numerics.normal import anchored_moments
 from .._numerics.normal_draw import draw
+from .._numerics.student import STIRLING, is_normal
 
 
 class Radius(NamedTuple):
@@ -26,10 +27,6 @@ class Radius(NamedTuple):
 class Scale(NamedTuple):
     log_s: Array
     log_weight: Array  # Target density over proposal density.
-
-
-def is_normal(df: Array) -> Array:
-    return df > by_precision(df, 1e30, 1e15)
 
 
 def finite_df(df: Array) -> Array:
@@ -54,13 +51,29 @@ def matched(log_mode: Array, curvature: Array, df: Array) -> Radius:
     return Radius(log_mode, power, jnp.sqrt(power**2 / curvature + 0.3 * (1 / (1 + df)) ** 4))
 
 
+def beyond(distance: Array, df: Array) -> Radius:
+    """For the law of s given that a standard normal passes s * distance, element by element.
+
+    With r = s * distance and the normal's hazard h, the mode of log s has df (1 - s^2) = r h(r).
+    """
+    df, distance = jnp.broadcast_arrays(finite_df(df), jnp.maximum(distance, 1e-3))
+
+    def improve(r: Array, _: None) -> tuple[Array, None]:
+        return lax.rsqrt(distance**-2 + (1 + hazard_excess(r) / r) / df), None
+
+    # Each round at least halves the error, and the match need not be exact.
+    r, _ = lax.scan(improve, lax.rsqrt(distance**-2 + 1 / df), length=6)
+    s, excess = r / distance, hazard_excess(r)
+    return matched(jnp.log(s), 2 * df * s * s + r * (r + excess) * (1 + r * excess), df)
+
+
 def log_density(log_s: Array, df: Array) -> Array:
     """The density of log s, arranged so that nothing cancels at large df."""
     half = df / 2
     large = half > 12
     small_half, large_half = jnp.where(large, 1, half), jnp.where(large, half, 12)
     direct = (small_half - 0.5) * jnp.log(small_half) - small_half - lax.lgamma(small_half)
-    stirling = polynomial(large_half**-2, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+    stirling = polynomial(large_half**-2, STIRLING)
     constant = jnp.where(large, -math.log(2 * math.pi) / 2 - stirling / large_half, direct)
     x = 2 * log_s
     close = jnp.abs(x) < 0.5

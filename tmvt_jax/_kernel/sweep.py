@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.linear import matmul
-from .._running.hints import once
+from .._running.hints import materialise
 
 _BLOCK = 20
 _PREFIXES = 4
@@ -55,7 +55,7 @@ def sweep(
             for j in range(size - 1):
                 for i in range(outputs):
                     total += weights[:, j, i, None] * recent[j, i][None]
-            carry, result = step(carry, first + k, once(total))
+            carry, result = step(carry, first + k, materialise(total))
             return carry, put(recent, result, k)
 
         carry, recent = lax.fori_loop(0, size, run_row, (carry, jnp.zeros((size, outputs, count))))

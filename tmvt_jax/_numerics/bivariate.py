@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._running.hints import opaque
+from .._running.hints import keep_whole
 from . import student
 from .approximations import by_precision
 from .linear import matmul
@@ -169,7 +169,7 @@ def log_mass(box: Rectangle) -> Mass:
     return _refine(box)[0]
 
 
-@opaque
+@keep_whole
 def _with_gradient(rectangle: Rectangle) -> tuple[Mass, Rectangle]:
     """Differentiate at fixed nodes, with a strip of no width yet at each end of the range."""
     fixed = lax.stop_gradient(rectangle)

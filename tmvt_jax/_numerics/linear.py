@@ -8,6 +8,7 @@ Two things set it apart from `jnp.linalg`:
   Derivatives are written in terms of the same functions, so they are safe to any order.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,12 +23,29 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def compensated_matmul(a: Array, b: Array) -> Array:
+    """The product of float32 matrices with entries in [-1, 1], about 100 times more precise.
+
+    Their leading bits have products and sums that float32 holds exactly, and the rest is small.
+    """
+    high_a, high_b = (jnp.round(x * 2**8) / 2**8 for x in (a, b))
+    return matmul(high_a, high_b) + (matmul(a - high_a, b) + matmul(high_a, b - high_b))
+
+
 def _one_at_a_time(routine: Callable[..., Any]) -> Any:
-    """`routine`, which `vmap` turns into a loop on a CPU. It has no derivative."""
+    """`routine`, which `vmap` turns into a loop on a CPU. It has no derivative.
+
+    It takes one matrix, or a matrix and the right side of a linear system.
+    """
     looped = custom_vmap(routine)
 
     @looped.def_vmap
     def over_batch(size: int, batched: list[bool], *operands: Array) -> tuple[Any, Any]:
+        if batched == [False, True]:  # One system with more columns, which is no batch.
+            right = jnp.moveaxis(operands[1], 0, -1)
+            columns = right.reshape(len(right), math.prod(right.shape[1:]))
+            return jnp.moveaxis(looped(operands[0], columns).reshape(right.shape), -1, 0), True
+
         def member(index: Array) -> Any:
             return looped(*(x[index] if b else x for x, b in zip(operands, batched, strict=True)))
 

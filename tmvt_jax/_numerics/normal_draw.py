@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._running.hints import once
+from .._running.hints import materialise
 from .approximations import by_precision, hazard_excess, log, polynomial, tail_quantile
 from .interval import anchor, is_anchored, is_narrow, log_drop
 
@@ -62,7 +62,7 @@ def _mass(ends: _Ends, near: Array, width: Array | None) -> Array:
     p, q = _narrow_terms(near, width)
     pp = p * p
     level = 1 - p / 2 + pp / 6 - q / 3 + p * (q / 4 - pp / 24) + (q * (q - pp) + pp * pp / 12) / 10
-    return once(jnp.where(is_narrow(near, width), width * level, ends.mass))
+    return materialise(jnp.where(is_narrow(near, width), width * level, ends.mass))
 
 
 def scaled_log_mass(near: Array, width: Array | None) -> Array:
@@ -81,7 +81,7 @@ def draw(u: Array, complement: Array, near: Array, width: Array | None) -> tuple
         above += ends.at_end / ends.end_hazard
     negative = ~tail & (below < above)
     share = jnp.where(negative, below, above) * jnp.where(far, hazard, 1 / _ROOT_2PI)
-    drop = once(-log(once(share)))
+    drop = materialise(-log(materialise(share)))
     y = tail_quantile(drop + jnp.where(far, 1, start * start / 2))
     # The root of hazard * t + slope * t^2 / 2 = drop, as a series: divisions are the bottleneck.
     linear = drop * beyond_near
@@ -96,7 +96,7 @@ def draw(u: Array, complement: Array, near: Array, width: Array | None) -> tuple
         x = u * mass / width
         cubic = (p * p + q) / 3 + x * p * (p * p / 4 + q * (7 / 12))
         offset = jnp.where(is_narrow(near, width), u * mass * (1 + x * (p / 2 + x * cubic)), offset)
-    return once(offset), log(mass)
+    return materialise(offset), log(mass)
 
 
 class Slopes(NamedTuple):
@@ -134,7 +134,7 @@ def slopes(u: Array, complement: Array, near: Array, width: Array | None, offset
     tail_lag = pull_near * (ends.excess - excess - inside) / ends.hazard
     tail_lag += pull_end * (ends.end_excess - excess + span - inside) / ends.end_hazard
     lag = jnp.where(tail, tail_lag, pull)
-    return Slopes(per_density * mass, once(lag), pull_end, -once(mean), at_end / mass)
+    return Slopes(per_density * mass, materialise(lag), pull_end, -materialise(mean), at_end / mass)
 
 
 @draw.defjvp

@@ -22,8 +22,22 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-# log(Gamma(h + 1/2) / (Gamma(h) sqrt(h))) in odd powers of 1 / h; full precision from h = 10.
-_STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224, -5461 / 425984)
+from .approximations import by_precision
+
+# Stirling's series for log Gamma(h), in odd powers of 1 / h; full precision from h = 10.
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+# The same for log(Gamma(h + 1/2) / (Gamma(h) sqrt(h))), by the duplication formula.
+_STIRLING_RATIO = tuple(term * (2.0 ** (-2 * k - 1) - 2) for k, term in enumerate(STIRLING))
+
+
+def capped_df(df: Array) -> Array:
+    """A finite df. At the cap the t is the normal to rounding, in any tail that floats reach."""
+    cap = by_precision(df, 1e30, 1e15)
+    return jnp.where(df > cap, cap, df)
+
+
+def is_normal(df: Array) -> Array:
+    return df > capped_df(df)
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -31,10 +45,6 @@ def floats(*values: ArrayLike) -> list[Array]:
     dtype = jnp.result_type(float, *values)
     rank = max(jnp.ndim(v) for v in values)
     return [lax.broadcast_to_rank(jnp.asarray(v, dtype), rank) for v in values]
-
-
-def _is_double(x: Array) -> bool:
-    return x.dtype == np.float64
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -55,7 +65,7 @@ def _horner_jvp(coefficients: tuple[float, ...], primals: tuple, tangents: tuple
 def _log1p_ratio(u: Array) -> Array:
     """log(1 + u) / u on [0, 1], by the series of atanh: its derivatives do not cancel at 0."""
     inverse = 1 / (2 + u)
-    terms = 17 if _is_double(u) else 8
+    terms = by_precision(u, 17, 8)
     return inverse * _horner(tuple(2 / (2 * k + 1) for k in range(terms)), (u * inverse) ** 2)
 
 
@@ -66,7 +76,7 @@ def log_peak(df: Array) -> Array:
     kept = lax.scan(lambda p, k: (p - p * (1 / (df + k)) ** 2, None), 1 + 1 / (df + 1), steps)[0]
     inverse = 2 / (df + 20)
     shift = jnp.log(kept) - jnp.log1p(1 / df)
-    return inverse * _horner(_STIRLING, inverse**2) + (shift - math.log(2 * math.pi)) / 2
+    return inverse * _horner(_STIRLING_RATIO, inverse**2) + (shift - math.log(2 * math.pi)) / 2
 
 
 def _energy(p: Array, q: Array, df: Array) -> Array:
@@ -121,7 +131,7 @@ def _expansion(z: Array, r: Array, tail: Array) -> Array:
         series = (1 + (2 * n - 1) * r) / (2 * n + 1)
         return 1 + z * jnp.where(tail, fraction / t, series * t), None
 
-    terms = jnp.arange(52 if _is_double(z) else 28, 0, -1, dtype=z.dtype)
+    terms = jnp.arange(by_precision(z, 52, 28), 0, -1, dtype=z.dtype)
     return lax.scan(step, jnp.ones_like(z), terms)[0]
 
 
@@ -130,7 +140,7 @@ def log_mills(x: Array, df: Array) -> Array:
     r = 1 / df
     # Both expansions converge at the switch. It comes earlier in single precision, which needs
     # fewer terms and cannot spare the digits that 1/2 - P(0 < T < x) loses.
-    tail = x * x * ((0.14 if _is_double(x) else 0.36) + 1.2 * r) > 1
+    tail = x * x * ((by_precision(x, 0.14, 0.36)) + 1.2 * r) > 1
     inner = jnp.where(tail, 0, x)
     square = inner**2
     z = jnp.where(tail, 1, square) / jnp.where(tail, x, 1 + square * r) / jnp.where(tail, x, 1)
@@ -145,7 +155,7 @@ def log_mills(x: Array, df: Array) -> Array:
 
 def _mean_density(near: Array, start: Array, width: Array, df: Array) -> Array:
     """The mean of density / density(near) over a narrow interval, all in shrunken units."""
-    rule = np.polynomial.legendre.leggauss(8 if _is_double(near) else 4)
+    rule = np.polynomial.legendre.leggauss(by_precision(near, 8, 4))
     r = 1 / df
 
     def add(total: Array, point: Array) -> tuple[Array, None]:

@@ -22,6 +22,7 @@ from .._interface.inputs import (
 from .checks import refuse_faults
 from .definition import Problem
 from .labels import align_problem
+from .root import concrete_root
 
 MAX_DIMENSION = 4096
 
@@ -40,6 +41,7 @@ def as_problem(
     df: ArrayLike | None,
     loc: ArrayLike | None,
     constraints: MatrixLike | None = None,
+    *,
     check: bool = True,
 ) -> Problem:
     """Convert the arguments and check shapes; check values too when they are concrete."""
@@ -66,7 +68,13 @@ def as_problem(
     loc = _as_vector("loc", loc, d, "coordinate")
 
     arrays = map(to_jax, (lower, upper, full_precision_sigma, df, loc))
-    problem = Problem._make((*arrays, None if constraints is None else to_jax(constraints)))
+    # A traced sigma gets its root later, in `sanitise`.
+    root = (
+        concrete_root(full_precision_sigma)
+        if isinstance(full_precision_sigma, np.ndarray)
+        else None
+    )
+    problem = Problem._make((*arrays, None if constraints is None else to_jax(constraints), root))
     if is_concrete(lower, upper):
         apart = np.asarray(lower, float) < np.asarray(upper, float)
         merged = apart & (np.asarray(problem.lower) == np.asarray(problem.upper))

@@ -1,64 +1,116 @@
-"""Bad values: an error where they can be seen, and a status where they are traced."""
+"""Bad values: an error where they can be seen, and a status where they are traced.
+
+One list of faults serves both. `xp` is NumPy for the first and jax.numpy for the second.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from .._interface.inputs import refuse
+from .._interface.inputs import NAN_BOUND, refuse
 from .._interface.status import Status, first_failure
-from .._numerics.approximations import by_precision
-from .._running.hints import light_jit
 from .definition import Problem
-
-_FAULTS = (
-    ("lower", "is NaN", Status.INVALID_BOUNDS),
-    ("upper", "is NaN", Status.INVALID_BOUNDS),
-    ("lower", "is greater than upper at the same index", Status.INVALID_BOUNDS),
-    ("df", "must be positive and not NaN (inf gives the normal)", Status.INVALID_DF),
-    ("loc", "is NaN or infinite", Status.INVALID_LOC),
-    ("constraints", "is NaN or infinite", Status.INVALID_CONSTRAINTS),
-    ("sigma", "is NaN or infinite", Status.INVALID_SIGMA),
-    ("sigma", "differs from its mirror entry: sigma must be symmetric", Status.INVALID_SIGMA),
-    ("sigma", "is a negative variance: sigma is indefinite, not positive definite",
-     Status.INVALID_SIGMA),
-    ("sigma", "is indefinite: it must be positive definite or semi-definite", Status.INVALID_SIGMA),
-)  # fmt: skip
+from .root import Root, traced_root
 
 
-@light_jit
-def _find_faults(problem: Problem) -> tuple[Array, ...]:
-    """Where each of _FAULTS occurs."""
-    lower, upper, sigma, df, loc, constraints = jax.lax.stop_gradient(problem)
-    variance = jnp.diag(sigma)
-    # Against a vanishing scale, any covariance of a constant coordinate shows as indefinite.
-    scale = jnp.sqrt(jnp.where(variance > 0, variance, jnp.finfo(sigma.dtype).tiny))
-    unit = sigma / scale[:, None] / scale[None, :]
-    ridge = 4 * (len(sigma) + 4) * jnp.finfo(sigma.dtype).eps
-    factor = jnp.linalg.cholesky(unit + ridge * jnp.eye(len(sigma)))
+class _Fault(NamedTuple):
+    name: str
+    cause: str
+    status: Status
+    where: Any
+
+
+def sigma_faults(sigma: Any, xp: Any) -> dict[str, Any]:
+    """For each fault that shows in sigma's entries, its cause and where it occurs."""
+    variance = xp.diag(sigma)
+    scale = xp.sqrt(xp.abs(variance))
+    # Enough for a matrix that was computed as an inverse, or stored in float32.
+    slack = (1e-6 if jnp.result_type(float) == jnp.float64 else 4e-4) * xp.outer(scale, scale)
+    asymmetric = xp.abs(sigma - sigma.T) > slack
+    triangular = ~xp.triu(sigma != 0, 1).any() | ~xp.tril(sigma != 0, -1).any()
+    return {
+        "is NaN or infinite. A covariance of data with missing values needs them dropped first": (
+            ~xp.isfinite(sigma)
+        ),
+        "differs from its mirror entry, and sigma must be symmetric. It is triangular: for a "
+        "Cholesky factor pass L @ L.T (or U.T @ U), and for half a matrix fill in the other": (
+            asymmetric & triangular
+        ),
+        "differs from its mirror entry, and sigma must be symmetric. For a factor A pass A @ A.T; "
+        "if the difference is only noise, pass (sigma + sigma.T) / 2": asymmetric,
+        "is a negative variance, so sigma is indefinite. Check its sign: a Hessian gives a "
+        "covariance only when negated and inverted": xp.diag(variance < 0),
+    }
+
+
+def _is_indefinite(root: Root) -> Any:
+    """Rounding correlations to float32 or to six decimals leaves less than this; it is cut out."""
+    d = len(root.matrix)
+    return root.least < -1e-6 * d**0.5 - 4 * (d + 4) * root.eps
+
+
+def _indefinite_cause(root: Root) -> str:
     return (
-        jnp.isnan(lower),
-        jnp.isnan(upper),
-        lower > upper,
-        ~(df > 0),
-        ~jnp.isfinite(loc),
-        jnp.array(False) if constraints is None else ~jnp.isfinite(constraints),
-        ~jnp.isfinite(sigma),
-        jnp.abs(unit - unit.T) > by_precision(sigma, 1e-6, 1e-4),
-        jnp.diag(variance < 0),
-        ~jnp.isfinite(factor).all(),
+        f"is indefinite: the least eigenvalue of its correlation matrix is {root.least:.3g}, too "
+        "far below 0 to be float rounding. Entries rounded to a few decimals, or estimated pair "
+        "by pair, do this. Pass the unrounded matrix, or the nearest positive semi-definite one: "
+        "w, v = np.linalg.eigh(sigma); sigma = (v * np.maximum(w, 0)) @ v.T"
     )
+
+
+def _faults(problem: Problem, xp: Any) -> list[_Fault]:
+    lower, upper, sigma, df, loc, constraints, _ = problem
+    crossed = "is greater than upper at the same index. Check that the two are not swapped"
+    positive = "must be positive. For the normal, which mvtnorm writes as df = 0, pass df=np.inf"
+    not_finite = "is NaN or infinite. Check for missing values"
+    faults = [
+        _Fault("lower", NAN_BOUND, Status.INVALID_BOUNDS, xp.isnan(lower)),
+        _Fault("upper", NAN_BOUND, Status.INVALID_BOUNDS, xp.isnan(upper)),
+        _Fault("lower", crossed, Status.INVALID_BOUNDS, lower > upper),
+        _Fault("df", positive, Status.INVALID_DF, ~(df > 0)),
+        _Fault("loc", not_finite, Status.INVALID_LOC, ~xp.isfinite(loc)),
+    ]
+    if constraints is not None:
+        bad = ~xp.isfinite(constraints)
+        faults.append(_Fault("constraints", not_finite, Status.INVALID_CONSTRAINTS, bad))
+    in_sigma = sigma_faults(sigma, xp).items()
+    return faults + [_Fault("sigma", cause, Status.INVALID_SIGMA, bad) for cause, bad in in_sigma]
+
+
+def refuse_faults(problem: Problem) -> None:
+    """Raise ValueError for the first fault of a concrete problem."""
+    problem = jax.tree.map(np.asarray, problem)
+    with np.errstate(all="ignore"):
+        for fault in _faults(problem, np):
+            refuse(fault.name, fault.where, fault.cause)
+    if problem.root is not None:
+        refuse("sigma", _is_indefinite(problem.root), _indefinite_cause(problem.root))
 
 
 def sanitise(problem: Problem) -> tuple[Problem, Array]:
-    """The input status, and a harmless problem in place of a bad one so that loops end at once."""
-    found = _find_faults(problem)
-    status = first_failure(*((bad.any(), f[2]) for bad, f in zip(found, _FAULTS, strict=True)))
-    rows, d = len(problem.lower), len(problem.loc)
-    constraints = None if problem.constraints is None else jnp.eye(rows, d)
-    harmless = Problem(
-        -jnp.ones(rows), jnp.ones(rows), jnp.eye(d), jnp.array(jnp.inf), jnp.zeros(d), constraints
+    """A problem with its root, and the input status.
+
+    A harmless problem takes the place of a bad one, so that every loop ends at once.
+    """
+    root = traced_root(problem.sigma) if problem.root is None else problem.root
+    status = first_failure(
+        *((fault.where.any(), fault.status) for fault in _faults(lax.stop_gradient(problem), jnp)),
+        (_is_indefinite(root), Status.INVALID_SIGMA),
     )
-    problem = problem._replace(sigma=problem.sigma / 2 + problem.sigma.T / 2)
+    m, d = len(problem.lower), len(problem.loc)
+    harmless = Problem(
+        lower=-jnp.ones(m),
+        upper=jnp.ones(m),
+        sigma=jnp.eye(d),
+        df=jnp.array(jnp.inf),
+        loc=jnp.zeros(d),
+        constraints=None if problem.constraints is None else jnp.eye(m, d),
+        root=root._replace(matrix=jnp.eye(d), rank=jnp.int32(d), cut=jnp.zeros(())),
+    )
+    problem = problem._replace(sigma=problem.sigma / 2 + problem.sigma.T / 2, root=root)
     return jax.tree.map(lambda a, b: jnp.where(status == 0, a, b), problem, harmless), status
 
 
@@ -71,12 +123,6 @@ def nan_unless(good: Array, value: Array, problem: Problem) -> Array:
 @nan_unless.defjvp
 def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     good = primals[0]
-    everything = sum(leaf.sum() for leaf in jax.tree.leaves(tangents[2]))
-    return nan_unless(*primals), jnp.where(good, tangents[1], 0) + jnp.where(
-        good, 0, jnp.nan
-    ) * everything
-
-
-def refuse_faults(problem: Problem) -> None:
-    for (name, cause, _), bad in zip(_FAULTS, _find_faults(problem), strict=True):
-        refuse(name, bad, cause)
+    everything = sum(leaf.sum() for leaf in jax.tree.leaves(tangents[2]._replace(root=None)))
+    poison = jnp.where(good, 0, jnp.nan) * everything
+    return nan_unless(*primals), jnp.where(good, tangents[1], 0) + poison

@@ -4,14 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import student
-from .._numerics.approximations import by_precision
 from .._numerics.linear import solve_lower
-
-
-def capped_df(df: Array) -> Array:
-    """A finite df. At the cap the t is the normal to rounding."""
-    cap = by_precision(df, 1e30, 1e15)
-    return jnp.where(df > cap, cap, df)
 
 
 def log_peak(df: Array, cholesky: Array) -> Array:
@@ -23,6 +16,6 @@ def log_peak(df: Array, cholesky: Array) -> Array:
 
 def log_density(centred: Array, df: Array, cholesky: Array) -> Array:
     """At points held as rows."""
-    df = capped_df(df)
+    df = student.capped_df(df)
     z = solve_lower(cholesky, centred.T)
     return log_peak(df, cholesky) - (df + len(z)) / 2 * jnp.log1p((z * z).sum(0) / df)

@@ -1,116 +1,134 @@
-"""Reorder and factor the rows into a triangular system in independent normals z.
+"""Factor the rows into a triangular system in independent normals z.
 
-Each row takes one slot. A pivot's slot draws a new z_k. A row that depends on the pivots so far
-(more rows than dimensions, or a singular sigma) sits just before the pivot that completes it, and
-only narrows that pivot's interval.
+1. `ordering` picks the pivots: linearly independent rows, each of which brings in a new z.
+2. The rows become `loadings @ z`. For a box that is the Cholesky factor which the ordering made.
+   With constraints it comes from a QR factorisation of the rows' root, which keeps every digit.
+3. Each row takes one slot of the system. A pivot's slot draws its z. A dependent row (there are
+   more rows than dimensions, or sigma is singular) sits just before the last pivot that it
+   depends on, its target, and only narrows that pivot's interval.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from .._numerics import normal
-from .._numerics.linear import matmul
-from .rows import Rows, infinity
+from .._numerics import linear
+from .._numerics.approximations import by_precision
+from .definition import Problem, unconstrained
+from .ordering import choose_pivots, rounding_growth
+from .rows import Rows, infinity, standardise
 
 
 class System(NamedTuple):
-    """s * lower[k] <= z[target[k]] + coupling[k] @ z <= s * upper[k], for the scale s."""
+    """s * lower[k] <= z[target[k]] + coupling[k] @ z <= s * upper[k], for slot k and scale s."""
 
     lower: Array
     upper: Array
     width: Array
-    coupling: Array
+    coupling: Array  # (m, m), strictly lower triangular
     df: Array
     pivot: Array
     target: Array
 
 
 class Factor(NamedTuple):
-    """A system, and the way back: standardised row `rows[k]` is cholesky[k] @ z / s."""
+    """A system, and the way back to the rows. There are m rows and room for k = min(m, d) pivots.
+
+    Standardised row `rows[j]` is cholesky[j] @ z / s, with z by slot. Row i is also
+    loadings[i] @ z / s, with z by pivot in turn; those z are in the slots `pivot_slots`.
+    """
 
     system: System
-    cholesky: Array
-    rows: Array
-    order: Array  # The pivots in turn, then the dependent rows.
-    growth: Array  # How much elimination magnifies rounding in each slot's variance.
-    dropped: Array  # The largest variance that was taken for rounding and set to zero.
+    cholesky: Array  # (m, m)
+    rows: Array  # (m,): the row in each slot.
+    loadings: Array  # (m, k), zero past the rank.
+    pivot_slots: Array  # (k,)
+    directions: Array | None  # (d, k): the Q of the QR factorisation. None for a box.
+    order: Array  # (m,): the pivots in turn, then the dependent rows.
+    rank: Array
+    growth: Array  # (m,): how much elimination magnifies rounding in each slot's variance.
+    lost_sd: Array  # (): the most that any row may have lost as rounding, as a deviation.
 
 
-class _Search(NamedTuple):
-    columns: Array
-    variance: Array
-    mean: Array
-    probes: Array
-    step: Array  # When each row was chosen or became dependent.
-    pivot: Array
+def rounding_sd(like: Array) -> float:
+    """A standardised row's loading below this is taken to be an exact zero."""
+    return by_precision(like, 1e-9, 1e-5)
 
 
-def _choose_pivots(rows: Rows, max_rank: int, order: Array | None) -> _Search:
-    """Gibson, Glasbey and Elston's rule: next comes the row of least conditional mass."""
-    m = len(rows.lower)
-    eps = float(jnp.finfo(rows.lower.dtype).eps)
-
-    def advance(k: Array, search: _Search) -> _Search:
-        free = search.step == m
-        sd = jnp.sqrt(jnp.where(free, search.variance, 1))
-        ends = (rows.lower - search.mean) / sd, (rows.upper - search.mean) / sd, rows.width / sd
-        if order is None:
-            # A pivot far smaller than another candidate would magnify rounding in later rows.
-            stable = free & (search.variance >= eps**0.5 * (search.variance * free).max())
-            score = jnp.where(stable, jnp.nan_to_num(normal.log_mass(*ends)), jnp.inf)
-            # Near ties go to the first row, so that rounding does not pick the order.
-            j = jnp.argmax(score <= score.min() * (1 - 1e-3) + 100 * eps)
-        else:
-            j = jnp.argmin(jnp.where(free, jnp.argsort(order), m))
-        column = rows.correlation[j] - matmul(search.columns[:, j], search.columns)
-        column = jnp.where(free, column / sd[j], 0)
-        variance = search.variance - column**2
-        # Random probes track how much elimination has magnified each row's rounding error.
-        chosen = free & (jnp.arange(m) == j)
-        probes = search.probes - jnp.outer(jnp.where(chosen, 0, column / sd[j]), search.probes[j])
-        noise = 8 * eps * (1 + (probes**2).mean(1))
-        done = chosen | (free & ((variance <= noise) | (k == max_rank - 1)))
-        return _Search(
-            search.columns.at[k].set(column),
-            variance,
-            search.mean + column * normal.moments(*(end[j] for end in ends)).mean,
-            probes,
-            jnp.where(done, k, search.step),
-            search.pivot | chosen,
-        )
-
-    variance = jnp.diag(rows.correlation)
-    start = _Search(
-        jnp.zeros((max_rank, m)),
-        variance,
-        jnp.zeros(m),
-        jnp.asarray(np.random.default_rng(0).standard_normal((m, 8)), float),
-        jnp.where(variance > 0, m, -1).astype(int),
-        jnp.zeros(m, bool),
-    )
-    return lax.fori_loop(0, max_rank, advance, start)
+def pivot_triangle(loadings: Array, pivots: Array, rank: Array) -> Array:
+    """The pivots' own rows of the loadings, (k, k), filled up with the identity."""
+    live = jnp.arange(len(pivots)) < rank
+    return jnp.where(live[:, None], jnp.tril(loadings[pivots]), jnp.eye(len(pivots)))
 
 
-def factorise(rows: Rows, dimension: int, order: Array | None = None) -> Factor:
-    """The order is discrete; everything else is differentiable."""
-    m = len(rows.lower)
-    search = _choose_pivots(lax.stop_gradient(rows), min(m, dimension), order)
-    slots = jnp.argsort(2 * search.step + search.pivot)
-    pivot, index = search.pivot[slots], jnp.arange(m)
+@jax.custom_jvp
+def as_loadings(loadings: Array, covariance: Array, pivots: Array, rank: Array) -> Array:
+    """`loadings`, differentiated as covariance @ T^-T, where T is the pivots' Cholesky factor.
+
+    `covariance` is that of every row with each pivot. The value so comes from stable steps, and
+    the derivative from the formula that they evaluate.
+    """
+    return loadings
+
+
+@as_loadings.defjvp
+def _as_loadings_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    loadings, (pivots, rank) = as_loadings(*primals), primals[2:]
+    live = jnp.arange(len(pivots)) < rank
+    change = jnp.where(live[None, :], tangents[1], 0)
+    inverse = linear.invert_lower(pivot_triangle(loadings, pivots, rank))
+    rate = linear.cholesky_rate(inverse, jnp.where(live[:, None], change[pivots], 0))
+    return loadings, linear.matmul(change, inverse.T) - linear.matmul(loadings, rate.T)
+
+
+def factorise(problem: Problem, rows: Rows, order: Array | None = None) -> Factor:
+    """The order is discrete; the system and the loadings are differentiable."""
+    assert problem.root is not None
+    m, eps = len(rows.lower), jnp.finfo(rows.lower.dtype).eps
+    sigma_rank = problem.root.rank - (jnp.diag(problem.sigma) <= 0).sum()
+    ordering = choose_pivots(rows, len(problem.loc), sigma_rank, order)
+    rank, steps = ordering.rank, jnp.arange(len(ordering.columns))
+    order = jnp.argsort(ordering.step).astype(jnp.int32)
+    pivots, is_pivot = order[: len(steps)], ordering.step < rank
+
+    if rows.root is None:
+        loadings, directions = ordering.columns.T, None
+        # With as many pivots as sigma has rank, dependence is a fact and not a judgement.
+        judged = ~is_pivot & (jnp.diag(rows.correlation) > 0) & (rank < sigma_rank)
+        left_over = jnp.where(judged, jnp.abs(ordering.variance) + eps, 0)
+    else:
+        directions, triangle = linear.qr(rows.root[pivots].T)
+        directions *= jnp.where(steps < rank, jnp.sign(jnp.diag(triangle)), 0)[None, :]
+        loadings = linear.matmul(rows.root, directions)
+        left_over = ((rows.root - linear.matmul(loadings, directions.T)) ** 2).sum(1)
+    significant = jnp.abs(loadings) > rounding_sd(loadings)
+    last = jnp.where(is_pivot, ordering.step, jnp.where(significant, steps[None, :], -1).max(1))
+    loadings = as_loadings(loadings, rows.correlation[:, pivots], pivots, rank)
+
+    slots = jnp.argsort(2 * last + is_pivot)
+    pivot, index = is_pivot[slots], jnp.arange(m)
     target = lax.cummin(jnp.where(pivot, index, m - 1), reverse=True)
+    reached = pivot[None, :] & (index[None, :] <= target[:, None])
+    cholesky = jnp.where(reached, loadings[slots][:, last[slots]], 0)
+    return Factor(
+        system=_system(rows, cholesky, slots, pivot, target),
+        cholesky=cholesky,
+        rows=slots,
+        loadings=loadings,
+        pivot_slots=jnp.argsort(slots)[pivots],
+        directions=directions,
+        order=order,
+        rank=rank,
+        growth=rounding_growth(ordering.probes)[slots],
+        lost_sd=jnp.sqrt(left_over + rows.lost_sd**2).max(),
+    )
 
-    correlation = rows.correlation[slots][:, slots]
-    of_pivots = jnp.linalg.cholesky(jnp.where(jnp.outer(pivot, pivot), correlation, jnp.eye(m)))
-    of_others = solve_triangular(of_pivots, jnp.where(pivot[:, None], correlation, 0), lower=True).T
-    cholesky = jnp.where(pivot[:, None], of_pivots, of_others)
-    cholesky = jnp.where(index[None, :] <= target[:, None], cholesky, 0)
 
-    own = cholesky[index, target]
+def _system(rows: Rows, cholesky: Array, slots: Array, pivot: Array, target: Array) -> System:
+    """Divide each row by its loading on its target."""
+    own = cholesky[jnp.arange(len(slots)), target]
     own = jnp.where(own == 0, 1, own)
 
     def per_own(values: Array) -> Array:
@@ -119,24 +137,25 @@ def factorise(rows: Rows, dimension: int, order: Array | None = None) -> Factor:
         return jnp.where(finite, jnp.where(finite, values, 0) / jnp.abs(own), values)
 
     lower, upper = per_own(rows.lower), per_own(rows.upper)
-    system = System(
-        jnp.where(own > 0, lower, -upper),
-        jnp.where(own > 0, upper, -lower),
-        per_own(rows.width),
-        jnp.tril(cholesky / own[:, None], -1),
-        rows.df,
-        pivot,
-        target,
+    return System(
+        lower=jnp.where(own > 0, lower, -upper),
+        upper=jnp.where(own > 0, upper, -lower),
+        width=per_own(rows.width),
+        coupling=jnp.tril(cholesky / own[:, None], -1),
+        df=rows.df,
+        pivot=pivot,
+        target=target,
     )
-    # Past `dimension` pivots, dependence is a fact of the shapes and not a judgement.
-    judged = ~search.pivot & (search.step >= 0) & (search.step < dimension - 1)
-    residual = jnp.abs(search.variance) + jnp.finfo(own.dtype).eps
-    order = jnp.argsort(jnp.where(search.pivot, search.step, m)).astype(jnp.int32)
-    growth = (search.probes**2).mean(1)[slots]
-    return Factor(system, cholesky, slots, order, growth, jnp.where(judged, residual, 0).max())
+
+
+def factor_of_sigma(problem: Problem) -> tuple[Rows, Factor]:
+    """The rows and factor of X itself, with no bounds."""
+    whole = unconstrained(problem)
+    rows = standardise(whole)
+    return rows, factorise(whole, rows)
 
 
 def unit_rows(system: System) -> Array:
-    """The matrix that takes z to the constrained quantities."""
+    """The (m, m) matrix that takes z to the quantities that the system bounds."""
     own = jax.nn.one_hot(system.target, len(system.target)) * system.pivot[None, :]
     return system.coupling + own

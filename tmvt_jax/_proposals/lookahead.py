@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernel import radius as _radius
-from .._kernel.forward import Proposal, Steering
+from .._kernel import radius
+from .._kernel.slots import Proposal, Steering
 from .._numerics.approximations import by_precision
 from .._numerics.interval import anchor, frame, locate
 from .._numerics.linear import cholesky, matmul, solve_lower, solve_upper
 from .._numerics.normal import anchored_moments
+from .._numerics.student import is_normal
 from .._problem.factor import System, unit_rows
 from .saddle import Saddle
 
@@ -42,7 +43,7 @@ class Sites(NamedTuple):
 
 def fit_sites(system: System, saddle: Saddle) -> Sites:
     """A fixed number of damped parallel rounds from the saddle point, so the fit is smooth."""
-    rows, df = unit_rows(system), _radius.finite_df(system.df)
+    rows, df = unit_rows(system), radius.finite_df(system.df)
     m = len(rows)
     # A floor under each row's variance keeps a site from swamping the cavity it is removed from.
     floor = by_precision(rows, 1e-7, 1e-3)
@@ -86,7 +87,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         bend = (bend - target_rate * shift_rate).sum() + matmul(pushed, pushed) - rise.sum()
         # The density of s is log-concave, which bounds the curvature from below.
         curvature = df * (1 + squared) + jnp.maximum(-bend, 0)
-        step = jnp.where(_radius.is_normal(system.df), 0, _RATE * jnp.tanh(slope / curvature))
+        step = jnp.where(is_normal(system.df), 0, _RATE * jnp.tanh(slope / curvature))
         force, force_rate = shift - precision * mean, shift_rate - precision * mean_rate
         sites = Sites(precision, force, mean, force_rate, mean_rate, log_s, curvature)
         return (new_precision, new_shift + step * shift_rate, log_s + jnp.log1p(step)), sites
@@ -96,11 +97,11 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
     return jax.tree.map(lambda x: x[-1], history)
 
 
-def propose(system: System, sites: Sites, trust: Array) -> Proposal:
-    """`trust` in [0, 1] scales the sites' precision but keeps their means: less is wider."""
+def propose(system: System, sites: Sites, tempering: Array) -> Proposal:
+    """`tempering` in [0, 1] scales the sites' precision and keeps their means: less is wider."""
     rows = unit_rows(system)
     m = len(rows)
-    precision = trust * sites.precision
+    precision = tempering * sites.precision
     shifts = jnp.stack([sites.force, sites.force_rate], 1)
     shifts += precision[:, None] * jnp.stack([sites.mean, sites.mean_rate], 1)
     weighted = rows * precision[:, None]
@@ -114,8 +115,8 @@ def propose(system: System, sites: Sites, trust: Array) -> Proposal:
     linear -= jnp.zeros_like(shifts).at[system.target].add(shifts)
     variance = 1 / jnp.maximum(jnp.diag(quadratic), 1)
     mean, rate = variance * linear.T[0], variance * linear.T[1]
-    rate = jnp.where(_radius.is_normal(system.df), 0, rate)
+    rate = jnp.where(is_normal(system.df), 0, rate)
     gain = -jnp.tril(quadratic, -1) * variance[:, None]
     steering = Steering(rate / jnp.exp(sites.log_s), gain, jnp.sqrt(variance))
-    radius = _radius.matched(sites.log_s, sites.curvature / _WIDEN**2, system.df)
-    return Proposal(radius, mean - rate, steering)
+    scale_proposal = radius.matched(sites.log_s, sites.curvature / _WIDEN**2, system.df)
+    return Proposal(scale_proposal, mean - rate, steering)

@@ -2,7 +2,14 @@
 
 The unknown is the tilt, (log of the typical scale, mu). Given it, psi is stationary in the tilt at
 the point whose coordinates are the means of their proposals, and that point lies in the region.
-What is left is to maximise a concave function without constraints, by Newton's method.
+What is left is to maximise a concave function without constraints. A Newton update:
+
+1. `_central_path` finds that point for a trial tilt, and psi there.
+2. `_expand` takes psi's first and second derivatives by autodiff.
+3. `_newton_step` solves for the next change of the tilt.
+
+The derivative of the solution in the system comes from the same linear solve, by the implicit
+function theorem.
 """
 
 import warnings
@@ -13,11 +20,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernel import radius as _radius
-from .._numerics.approximations import LOG_ROOT_2PI
+from .._kernel import radius
+from .._numerics.approximations import LOG_ROOT_2PI, by_precision
 from .._numerics.interval import anchor, frame, locate, log_drop
 from .._numerics.linear import matmul, solve
 from .._numerics.normal import anchored_moments
+from .._numerics.student import is_normal
 from .._problem.factor import System
 from .._problem.rows import infinity
 
@@ -26,13 +34,17 @@ with warnings.catch_warnings():
     from jaxopt import OptStep
     from jaxopt.base import IterativeSolver
 
+_MOST_UPDATES = 400  # Ordinary problems take 5 to 15, and the hardest tested about 100.
+_UPDATES_A_STAGE = 50  # Before a continuation starts, and in each of its stages.
+_STEEPENING = 3.0  # From one stage to the next: a wall stays in view over this factor.
+
 
 class Saddle(NamedTuple):
-    tilt: Array
-    psi: Array
-    log_s: Array
-    z: Array
-    stiffness: Array  # 1 - variance of each proposal: how far it follows its interval.
+    tilt: Array  # (1 + m,): the log of the typical scale, then mu.
+    psi: Array  # psi*, the largest log weight.
+    log_s: Array  # The point where it is reached,
+    z: Array  # with z of shape (m,).
+    stiffness: Array  # (m,): 1 - variance of each proposal: how far it follows its interval.
     error: Array  # The Newton decrement: about how far a log weight can pass psi.
 
 
@@ -47,13 +59,13 @@ def _pivots_only(system: System) -> System:
     )
 
 
-def _radial(log_typical: Array, df: Array) -> tuple[_radius.Scale, Array]:
-    return _radius.central_scale(_radius.tilted(log_typical, df), df)
+def _radial(log_typical: Array, df: Array) -> tuple[radius.Scale, Array]:
+    return radius.central_scale(radius.tilted(log_typical, df), df)
 
 
 def _central_path(mu: Array, log_s: Array, system: System) -> tuple[Array, Array]:
     """The point z at which psi is stationary in mu, and each coordinate's log weight there."""
-    s = _radius.to_multiplier(log_s)
+    s = radius.to_multiplier(log_s)
 
     def advance(z: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         k, coupling, lower, upper, width, mu = row
@@ -71,7 +83,7 @@ def _central_path(mu: Array, log_s: Array, system: System) -> tuple[Array, Array
 
 def _log_masses(shift: Array, log_s: Array, system: System) -> Array:
     """The part of psi that couples the coordinates. Each has its own copy of log s."""
-    s = _radius.to_multiplier(log_s)
+    s = radius.to_multiplier(log_s)
     _, near, width = frame(s * system.lower - shift, s * system.upper - shift, s * system.width)
     return (anchored_moments(near, width, 1)[0] - anchor(near, width) ** 2 / 2).sum()
 
@@ -123,7 +135,7 @@ def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[
     The 2d equations reduce to d in the change of the proposals' standardised means, and that
     matrix is as well conditioned as sigma however small the proposals' variances are.
     """
-    coupling, live = system.coupling, ~_radius.is_normal(system.df)
+    coupling, live = system.coupling, ~is_normal(system.df)
     response = matmul(coupling, coupling.T) + coupling + coupling.T
     drift = residual.by_z + matmul(coupling, residual.by_z + residual.by_mu)
     mixed = jnp.where(live, at.mixed, 0)
@@ -140,26 +152,26 @@ def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[
 class _State(NamedTuple):
     error: Array  # jaxopt stops when this is zero.
     best: Saddle
-    step: Array | None
-    length: Array
+    step: Array | None  # Newton's step in the tilt, from `best`.
+    length: Array  # The share of it to try next.
+    updates: Array
 
 
 @dataclass(eq=False)
 class _Newton(IterativeSolver):
     """Each update tries one point: it moves there if psi rose, and else halves the step."""
 
-    maxiter: int = 400
+    maxiter: int = _MOST_UPDATES
     tol: float = 0.0
     implicit_diff: bool = False
     jit: bool = True
     unroll: bool = False
 
-    def init_state(self, tilt: Array, system: System) -> _State:
-        zero, zeros = jnp.zeros_like(tilt[0]), jnp.zeros_like(tilt[1:])
-        best = Saddle(tilt, zero - jnp.inf, zero, zeros, zeros, zero + jnp.inf)
-        return _State(zero + 1, best, None, zero + 1)
+    def init_state(self, tilt: Array, system: System, budget: Array) -> _State:
+        zero = jnp.zeros_like(tilt[0])
+        return _State(zero + 1, _unsolved(tilt), step=None, length=zero + 1, updates=jnp.int32(0))
 
-    def update(self, tilt: Array, state: _State, system: System) -> OptStep:
+    def update(self, tilt: Array, state: _State, system: System, budget: Array) -> OptStep:
         # jaxopt traces the first update apart from its loop; an empty one halves the compile time.
         if state.step is None:
             return OptStep(tilt, state._replace(step=jnp.zeros_like(tilt)))
@@ -178,14 +190,22 @@ class _Newton(IterativeSolver):
         better = (psi > best.psi + noise) | ((psi > best.psi - noise) & (error < best.error))
         better &= jnp.isfinite(error) & jnp.isfinite(psi)
         stalled = (best.error**2 < noise) & ~(error < best.error / 2) & (psi > best.psi - noise)
-        found = Saddle(trial, psi, scale.log_s, z, -at.by_shifts, error)
-        moved = _State(error, found, step, jnp.minimum(1, 2 / jnp.abs(step[0])))
+        found = Saddle(trial, psi, scale.log_s, z, stiffness=-at.by_shifts, error=error)
+        # The quadratic model of psi holds over a change of about 2 in log s.
+        length = jnp.minimum(jnp.minimum(1, 4 * state.length), 2 / jnp.abs(step[0]))
+        moved = state._replace(best=found, step=step, length=length)
         shortened = state._replace(length=state.length / 2)
         state = jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, shortened)
         done = stalled | (state.best.error < 1000 * eps) | (state.length < 1e-12)
-        return OptStep(
-            state.best.tilt, state._replace(error=jnp.where(done, 0, jnp.ones_like(psi)))
-        )
+        going = (~done & (state.updates < budget)).astype(psi.dtype)
+        return OptStep(state.best.tilt, state._replace(error=going, updates=state.updates + 1))
+
+
+def _unsolved(tilt: Array) -> Saddle:
+    zero, zeros = jnp.zeros_like(tilt[0]), jnp.zeros_like(tilt[1:])
+    return Saddle(
+        tilt, psi=zero - jnp.inf, log_s=zero, z=zeros, stiffness=zeros, error=zero + jnp.inf
+    )
 
 
 def _first_tilt(system: System) -> Array:
@@ -193,13 +213,45 @@ def _first_tilt(system: System) -> Array:
     distance = jnp.maximum(jnp.maximum(system.lower, -system.upper), 0)
     distance /= jnp.sqrt(1 + (system.coupling**2).sum(1))
     log_typical = -jnp.log(jnp.hypot(1, distance.max() / jnp.sqrt(system.df)))
-    log_typical = jnp.where(_radius.is_normal(system.df), 0, log_typical)
+    log_typical = jnp.where(is_normal(system.df), 0, log_typical)
     return jnp.append(log_typical, jnp.zeros_like(system.lower))
+
+
+def _softened(system: System, factor: Array) -> System:
+    """Each row with its own z counted 1 / factor times, as if it had that much more noise."""
+    bounds = (jnp.where(jnp.abs(x) < infinity(x), x * factor, x) for x in system[:3])
+    return System._make((*bounds, system.coupling * factor[:, None], *system[4:]))
+
+
+class _Search(NamedTuple):
+    saddle: Saddle
+    limit: Array  # On the rows' steepness in the next solve; infinite in the first.
+    done: Array
 
 
 @jax.custom_jvp
 def _solve(system: System) -> Saddle:
-    return _Newton().run(_first_tilt(system), system).state.best
+    """Newton's method, and if that stalls, a continuation from rows that are less steep.
+
+    A row that the earlier z all but decide is a wall. Newton's model does not see it until a step
+    has gone through it, so steps along it stay short. Softened, it is seen from afar.
+    """
+    steepness, start = jnp.linalg.norm(system.coupling, axis=1), _first_tilt(system)
+    has_walls = steepness.max() > _STEEPENING**2
+
+    def attempt(search: _Search) -> _Search:
+        first, exact = jnp.isinf(search.limit), search.limit >= steepness.max()
+        last = exact & ~(first & has_walls)
+        budget = jnp.where(last, _MOST_UPDATES, _UPDATES_A_STAGE)
+        softened = _softened(system, jnp.minimum(1, search.limit / steepness))
+        tilt = jnp.where(search.limit == 1, start, search.saddle.tilt)
+        saddle = _Newton().run(tilt, softened, budget).state.best
+        done = last | (first & has_converged(saddle)) | (search.limit > 1e12) & ~first
+        saddle = saddle._replace(error=jnp.where(exact, saddle.error, jnp.inf))
+        return _Search(saddle, jnp.where(first, 1, search.limit * _STEEPENING), done)
+
+    search = _Search(_unsolved(start), jnp.full_like(start[0], jnp.inf), jnp.array(False))
+    return lax.while_loop(lambda search: ~search.done, attempt, search).saddle
 
 
 @_solve.defjvp
@@ -216,6 +268,11 @@ def _solve_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Saddle, Sa
     # At a fixed tilt, log s still moves with df; psi is stationary in it as in the rest.
     zeros = jax.tree.map(jnp.zeros_like, saddle)
     return saddle, zeros._replace(tilt=d_tilt, z=d_z, psi=change.varying)
+
+
+def has_converged(saddle: Saddle) -> Array:
+    """The sampler raises its envelope by the error, so these limits cost it little."""
+    return saddle.error < by_precision(saddle.psi, 1e-4, 3e-2)
 
 
 def find_saddle(system: System) -> Saddle:

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from .._interface.inputs import as_count
 from .tally import Tally, empty_like, merge
 
-_FEWEST_STREAMS = 12
+FEWEST_STREAMS = 12  # With fewer, the standard error is itself too uncertain.
 _AXIS = "points"
 
 
@@ -41,7 +41,7 @@ def lay_out(n: int, qmc: bool, chunk_size: int) -> Layout:
     """Exactly n plain points, or 12 to 24 Sobol nets whose total is within about 4% of n."""
     if not qmc:
         return Layout(1, n, min(n, chunk_size))
-    length = power_of_two_below(n // _FEWEST_STREAMS)
+    length = power_of_two_below(n // FEWEST_STREAMS)
     streams = round(n / length)
     return Layout(streams, length, min(length, power_of_two_below(chunk_size // streams)))
 
@@ -87,12 +87,16 @@ def accumulate(
     operands: Any,
     start: Array | int,
     stop: Array | int,
+    *,
     mesh: Mesh | None = None,
 ) -> Tally:
-    """Merge tally_chunk(chunk, operands) for start <= chunk < stop, in constant memory."""
+    """Merge tally_chunk(chunk, operands) for start <= chunk < stop, in constant memory.
+
+    Devices take the chunks in rotation. Pass a jitted function, so that finding its shapes and
+    running it trace it once.
+    """
     devices = device_count(mesh)
     rounds = (stop - start + devices - 1) // devices
-    tally_chunk = jax.jit(tally_chunk)  # So that finding its shapes and running it trace it once.
 
     def run(device: Any, inputs: tuple[Any, ...]) -> Tally:
         operands, start, stop, traced_rounds = inputs

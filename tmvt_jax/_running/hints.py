@@ -1,4 +1,7 @@
-"""Hints that shape the code XLA makes. They change no result."""
+"""Hints that shape the code XLA makes, and that spare eager calls code they do not need.
+
+None changes a result. Each was measured to pay, so measure again before removing one.
+"""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -15,7 +18,7 @@ _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
 @jax.custom_jvp
-def once(x: Array) -> Array:
+def materialise(x: Array) -> Array:
     """x, computed once and stored.
 
     XLA recomputes sums and products in every fused loop that needs them, but never a quotient.
@@ -24,21 +27,21 @@ def once(x: Array) -> Array:
     return x / jnp.where(jnp.isnan(x).astype(jnp.int32) > 1, 2, 1).astype(x.dtype)
 
 
-once.defjvps(lambda tangent, *_: tangent)
+materialise.defjvps(lambda tangent, *_: tangent)
 
 
 @custom_vmap
-def throughout(flags: Array) -> Array:
+def all_in_batch(flags: Array) -> Array:
     """Whether all flags hold, in every problem of a vmap too: a batched cond runs both branches."""
     return flags.all()
 
 
-@throughout.def_vmap
-def _throughout_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return throughout(flags), False
+@all_in_batch.def_vmap
+def _all_in_batch_rule(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return all_in_batch(flags), False
 
 
-def opaque(f: Callable[..., Any]) -> Callable[..., Any]:
+def keep_whole(f: Callable[..., Any]) -> Callable[..., Any]:
     """f, for use on primal values in a derivative rule.
 
     Otherwise JAX searches f's loops for invariants and splits them, doubling the compile time.
@@ -52,6 +55,14 @@ def runs_eagerly(arguments: Any) -> bool:
     return is_concrete(arguments, jnp.negative(0.0))  # Under jit even a constant is traced.
 
 
+def known_true(flag: Any) -> bool:
+    """Whether a flag can be read now, as it cannot under jit or vmap, and holds."""
+    try:
+        return bool(flag)
+    except jax.errors.ConcretizationTypeError:
+        return False
+
+
 def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     """jit for a step that takes far longer to compile than to run.
 
@@ -61,8 +72,9 @@ def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     quick = jax.jit(f, compiler_options=_OLDER_GENERATOR, **keywords)
 
     @wraps(f)
-    def call(*args: Any) -> Any:
-        return (quick if runs_eagerly(args) and _has_older_generator() else plain)(*args)
+    def call(*args: Any, **options: Any) -> Any:
+        eager = runs_eagerly((args, options))
+        return (quick if eager and _has_older_generator() else plain)(*args, **options)
 
     return call
 

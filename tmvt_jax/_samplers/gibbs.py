@@ -1,4 +1,11 @@
-"""Gibbs sampling."""
+"""Gibbs sampling in the kernel's own variables, s and z.
+
+Each chain starts from one of the kernel's tilted points. A sweep then:
+
+1. Moves z along each direction of `_directions` in turn. Along a line the law is a normal cut to
+   the interval that keeps every row within its bounds, which is drawn by inversion.
+2. Redraws s with X fixed, and tries a Metropolis step in s with z fixed.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,18 +17,19 @@ from jax import Array, lax
 from .._interface.inputs import without_derivative
 from .._interface.results import GibbsDraws
 from .._interface.status import Status, first_failure, has_value
-from .._kernel import radius as _radius
+from .._kernel import radius
 from .._kernel.forward import points_for, run_kernel
 from .._numerics import normal
 from .._numerics.linear import invert_lower, matmul
+from .._numerics.student import is_normal
 from .._problem.factor import System, unit_rows
-from .._proposals.coordinates import free_dimensions, loadings, to_original
 from .._proposals.solution import Solution, tilting_proposal, weighting_status
 from .._running.points import make_points, uniforms
-from .._samplers.mixing import diagnose
+from .finish import checked_draws
+from .mixing import diagnose
 
-_STARTS_A_CHAIN = 128
-_HIGHEST_R_HAT = 1.05
+_STARTS_A_CHAIN = 128  # Resampling so many starts a chain near its limit, at the cost of a sweep.
+_HIGHEST_R_HAT = 1.05  # It is the worst of d coordinates, so 1.01 would give false alarms.
 
 
 class _Chains(NamedTuple):
@@ -34,7 +42,8 @@ class _Chains(NamedTuple):
 def _start(key: Array, solution: Solution, chains: int) -> tuple[_Chains, Array]:
     """Each chain resamples one of its own proposals by weight."""
     system, (points_key, pick_key) = solution.factor.system, jax.random.split(key)
-    u = uniforms(points_for(system, points_key, chains, _STARTS_A_CHAIN, False), 0, _STARTS_A_CHAIN)
+    points = points_for(system, points_key, streams=chains, length=_STARTS_A_CHAIN, qmc=False)
+    u = uniforms(points, 0, _STARTS_A_CHAIN)
     log_weight, log_s, z = run_kernel(system, tilting_proposal(solution), u.reshape(len(u), -1))
     own = jax.random.categorical(pick_key, log_weight.reshape(chains, -1))
     own += _STARTS_A_CHAIN * jnp.arange(chains)
@@ -58,7 +67,7 @@ def _directions(system: System) -> tuple[Array, Array]:
 
 
 def _move_point(system: System, moves: tuple[Array, Array], chains: _Chains, u: Array) -> Array:
-    s = _radius.to_multiplier(chains.log_s)[None]
+    s = radius.to_multiplier(chains.log_s)[None]
     lower, upper = s * system.lower[:, None], s * system.upper[:, None]
 
     def along(
@@ -80,25 +89,26 @@ def _move_point(system: System, moves: tuple[Array, Array], chains: _Chains, u: 
 def _move_scale(key: Array, system: System, chains: _Chains) -> _Chains:
     """Redraw s with x fixed, then try a step with z fixed, which frees s in wide regions."""
     gamma_key, step_key, accept_key = jax.random.split(key, 3)
-    df, (log_s, z) = _radius.finite_df(system.df), chains
+    df, (log_s, z) = radius.finite_df(system.df), chains
     # With x = z / s fixed, s^2 is gamma with the rate (df + |x|^2) / 2.
     log_gamma = jax.random.loggamma(gamma_key, (df + system.pivot.sum()) / 2, log_s.shape)
     change = (jnp.log(2.0) + log_gamma - jnp.log(df * jnp.exp(2 * log_s) + (z * z).sum(0))) / 2
     log_s, z = log_s + change, z * jnp.exp(change)[None]
 
     trial = log_s + jax.random.normal(step_key, log_s.shape) * (df**-0.5 + 1 / df)
-    log_ratio = _radius.log_density(trial, df) - _radius.log_density(log_s, df)
-    s, values = _radius.to_multiplier(trial)[None], matmul(unit_rows(system), z)
+    log_ratio = radius.log_density(trial, df) - radius.log_density(log_s, df)
+    s, values = radius.to_multiplier(trial)[None], matmul(unit_rows(system), z)
     inside = (values >= s * system.lower[:, None]) & (values <= s * system.upper[:, None])
     accept = inside.all(0) & (jax.random.exponential(accept_key, log_s.shape) > -log_ratio)
     moved = _Chains(jnp.where(accept, trial, log_s), z)
-    return jax.tree.map(partial(jnp.where, _radius.is_normal(system.df)), chains, moved)
+    return jax.tree.map(partial(jnp.where, is_normal(system.df)), chains, moved)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def run_chains(key: Array, solution: Solution, n: int, count: int, warmup: int) -> GibbsDraws:
+@partial(jax.jit, static_argnames=("n", "count", "warmup"))
+def run_chains(key: Array, solution: Solution, *, n: int, count: int, warmup: int) -> GibbsDraws:
     solution = without_derivative(solution)
-    problem, system = solution.problem, solution.factor.system
+    problem, rows, factor, *_ = solution
+    system = factor.system
     start_key, point_key, scale_key, free_key = jax.random.split(key, 4)
     chains, found = _start(start_key, solution, count)
     moves = _directions(system)
@@ -113,9 +123,9 @@ def run_chains(key: Array, solution: Solution, n: int, count: int, warmup: int) 
 
     kept = jax.tree.map(lambda x: jnp.zeros((n, *x.shape)), chains)
     log_s, z = lax.fori_loop(0, warmup + n, sweep, (chains, kept))[1]
-    free = jax.random.normal(free_key, (count * n, free_dimensions(problem)))
-    normals = jnp.concatenate([z.transpose(2, 0, 1).reshape(count * n, -1), free], axis=1)
-    x = to_original(problem, loadings(solution), log_s.T.ravel(), normals).reshape(count, n, -1)
+    z = z[:, factor.pivot_slots].transpose(2, 0, 1).reshape(count * n, -1)
+    x, checked = checked_draws(free_key, problem, rows, factor, log_s.T.ravel(), z)
+    x = x.reshape(count, n, -1)
 
     r_hat, size = lax.map(diagnose, x.transpose(2, 0, 1))
     # A coordinate that a zero-width side fixes varies by rounding alone.
@@ -127,6 +137,7 @@ def run_chains(key: Array, solution: Solution, n: int, count: int, warmup: int) 
     status = first_failure(
         (weighting_status(solution) != 0, weighting_status(solution)),
         (~found, Status.REGION_MISSED),
+        (checked != 0, checked),
         (~(r_hat < _HIGHEST_R_HAT).all(), Status.NOT_MIXED),
     )
     x, r_hat, size = (jnp.where(has_value(status), v, jnp.nan) for v in (x, r_hat, size))

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._interface.inputs import as_float, is_concrete, refuse
 from .._numerics.linear import cholesky, eigh
+from .._problem.checks import sigma_faults
 
 MAX_DIMENSION = 128  # The radial tables are tested up to this dimension.
 
@@ -70,7 +71,7 @@ def _inspect(sigma: Any, xp: Any, *, toeplitz: bool) -> tuple[Any, Any, dict[str
     eigenvalues, _ = (np.linalg.eigh if xp is np else eigh)(xp.where(finite, correlation, 0.0))
     lags = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
     slack = eps**0.5 * size  # lets through rounding, as from an inverse
-    faults = _sigma_faults(sigma, xp) | {
+    faults = sigma_faults(sigma, xp) | {
         "is not positive, so sigma is not positive definite": (lags == 0) & (sigma == 0),
         "differs from the start of its diagonal: sigma is not Toeplitz, as noise needs": (
             toeplitz & (xp.abs(sigma - sigma[0][lags]) > slack)
@@ -80,17 +81,6 @@ def _inspect(sigma: Any, xp: Any, *, toeplitz: bool) -> tuple[Any, Any, dict[str
         ),
     }
     return scales, correlation, faults
-
-
-def _sigma_faults(sigma: Any, xp: Any) -> dict[str, Any]:
-    """Where sigma has each of the faults that no scale matrix may have."""
-    scales = xp.sqrt(xp.diag(sigma))
-    slack = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5 * xp.outer(scales, scales)
-    return {
-        "is not finite": ~xp.isfinite(sigma),
-        "is not positive: a variance cannot be negative": xp.diag(xp.diag(sigma) < 0),
-        "differs from its mirror image: sigma is not symmetric": xp.abs(sigma - sigma.T) > slack,
-    }
 
 
 @functools.partial(jax.jit, static_argnames="toeplitz")

@@ -98,8 +98,9 @@ def truncated_t_logpdf(
     It is -inf outside the interval. A single point, lower == upper, has no density and is refused.
     Arguments broadcast, are differentiable, and are otherwise as for `truncated_t`.
     """
-    arguments = dict(x=x, lower=lower, upper=upper, df=df, loc=loc, scale=scale)
-    arrays, faults = check(arguments, HAS_DENSITY)
+    arrays, faults = check(
+        dict(x=x, lower=lower, upper=upper, df=df, loc=loc, scale=scale), HAS_DENSITY
+    )
     return nan_at_faults(_density.logpdf(**_arguments(arrays)), faults)
 
 

@@ -1,0 +1,191 @@
+"""The probability of being outside a region, by the mixture of `_proposals/faces.py`.
+
+One point is a vector y of unconstrained rows, and serves many faces. For each of them:
+
+1. Draw the scale s, then the face's row beyond its bound. The weight is the row's tail mass at s.
+2. Move the other rows of y along their regression on that row, which conditions them on it.
+3. Multiply the weight by the face's share of the total overshoot.
+
+A row's two faces are taken together. If it has only one, that is taken twice, at y and at -y.
+With few rows a point serves all of them, and the estimate is smooth in every parameter. With
+many it serves a systematic sample, drawn by tail mass.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._interface.results import Estimate, Plan
+from .._kernel import radius
+from .._numerics import student
+from .._numerics.approximations import LOG_ROOT_2PI
+from .._numerics.interval import anchor, half_line
+from .._numerics.linear import matmul
+from .._numerics.normal_draw import draw
+from .._problem.definition import Problem
+from .._problem.rows import infinity
+from .._proposals.faces import Faces, find_faces, pick_by_mass
+from .._running.hints import light_jit
+from .._running.points import Points, make_points
+from .integrate import Accuracy, Integral, integrate
+from .quadrature import few_rows_outside
+from .request import Request
+from .verdict import Findings, by_quadrature, conclude, sampling_target
+
+_QUANTILE_ERROR = 1e-10  # Of the approximations in a normal tail.
+# Rows that a point serves. At 1,000 rows they cost about as much as making y does.
+_ROWS_A_POINT = 24
+# Up to this many rows y is cheap, so a point has several sets of uniforms, which its rows take in
+# rotation. With one set, heavy tails would pass 0.3% of error at 20 rows and the default n.
+_CHEAP_ROWS, _SETS = 64, 6
+
+
+class _Pairs(NamedTuple):
+    """The two faces that are taken for each row. Arrays are (m, 2)."""
+
+    distance: Array
+    side: Array  # -1 for a lower face, +1 for an upper one.
+    mirror: Array  # What multiplies y.
+    multiplicity: Array  # 1, or 1/2 for a face taken twice, or 0 for a row with none.
+    scale: radius.Radius
+
+
+class _Mixture(NamedTuple):
+    """An `Integrand`. Its uniforms are sets for (tail, scale, y), then one to choose rows."""
+
+    loadings: Array  # (m, k)
+    correlation: Array  # (m, m)
+    lower: Array  # (m,)
+    upper: Array  # (m,)
+    df: Array
+    log_row_mass: Array  # (m,)
+    pairs: _Pairs
+
+    @property
+    def work(self) -> int:
+        return len(self.lower) * 4
+
+    @property
+    def sets(self) -> int:
+        return min(_SETS, len(self.lower)) if len(self.lower) <= _CHEAP_ROWS else 1
+
+    def points(self, key: Array, *, streams: int, length: int, qmc: bool) -> Points:
+        dimension = self.sets * (2 + self.loadings.shape[1]) + 1
+        return make_points(key, dimension, streams, length, qmc=qmc)
+
+    def weigh(self, u: Array) -> tuple[Array, Callable[[Array], Any]]:
+        return _log_weights(self, u), lambda shares: jax.vjp(_log_weights, self, u)[1](shares)[0]
+
+
+def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
+    """(2, n) log terms, from the row that each point serves, (n,) or (1,); y, (n, m); and the
+    uniforms for the tail and the scale, (2, n).
+    """
+    distance, side, mirror, multiplicity, scale = jax.tree.map(lambda x: x[row].T, mixture.pairs)
+    log_s, log_weight = radius.draw_scale(scale, mixture.df[None, None], u[1][None])
+    s = radius.to_multiplier(log_s)
+    near = half_line(side > 0, s * distance).near
+    tail_u = jnp.stack([u[0], 1 - u[0]])
+    offset, log_mass = draw(tail_u, 1 - tail_u, near, None)
+    start = anchor(near, None)
+    overshoot = jnp.maximum(offset + (start - s * distance), jnp.finfo(s.dtype).eps ** 2)
+
+    own = jnp.arange(y.shape[1])[None] == row[:, None]
+    move = side * (start + offset) - mirror * jnp.where(own, y, 0).sum(1)[None]
+    values = mirror[..., None] * y[None] + move[..., None] * mixture.correlation[row][None]
+    lower, upper = (s[..., None] * bound[None, None] for bound in (mixture.lower, mixture.upper))
+    others = jnp.where(own[None], 0, jnp.maximum(jnp.maximum(lower - values, values - upper), 0))
+    share = multiplicity * overshoot / (overshoot + others.sum(2))
+    log_term = log_weight + log_mass - start**2 / 2 - LOG_ROOT_2PI
+    return jnp.where(share > 0, log_term + jnp.log(jnp.where(share > 0, share, 1)), -jnp.inf)
+
+
+def _log_weights(mixture: _Mixture, u: Array) -> Array:
+    (m, k), turns = mixture.loadings.shape, min(len(mixture.lower), _ROWS_A_POINT)
+    sets = u[:-1].reshape(2 + k, mixture.sets, -1).transpose(1, 0, 2)
+    ys = matmul(jax.scipy.special.ndtri(sets[:, 2:]).mT, mixture.loadings.T[None])
+    if m == turns:
+        rows, log_chance = jnp.arange(m)[:, None], jnp.zeros(m)
+    else:
+        spaced = (jnp.arange(turns, dtype=float)[:, None] + u[-1][None]) / turns
+        rows, log_chance = pick_by_mass(mixture.log_row_mass, spaced)
+        log_chance += jnp.log(turns)
+
+    @jax.checkpoint
+    def take(turn: Array) -> Array:
+        row, which = rows[turn], turn % len(sets)
+        return _log_term(mixture, row, ys[which], sets[which, :2]) - log_chance[row][None]
+
+    terms = lax.map(take, jnp.arange(turns)).reshape(2 * turns, -1)
+    return jax.nn.logsumexp(jnp.maximum(terms, -jnp.finfo(u.dtype).max), axis=0)
+
+
+@light_jit
+def _prepare(faces: Faces, rtol: Array | None) -> tuple[_Mixture, Accuracy]:
+    rows = faces.rows
+    present = faces.distance < infinity(faces.distance)
+    both, multiplicity = (
+        present.all(1, keepdims=True),
+        present.sum(1, keepdims=True, dtype=float) / 2,
+    )
+    is_upper = jnp.where(both, jnp.array([[False, True]]), present[:, 1:])
+    distance = jnp.where(is_upper, faces.distance[:, 1:], faces.distance[:, :1])
+    distance = jnp.where(multiplicity > 0, distance, 0)
+    pairs = _Pairs(
+        distance=distance,
+        side=jnp.where(is_upper, 1.0, -1.0),
+        mirror=jnp.where(both, 1.0, jnp.array([[1.0, -1.0]])),
+        multiplicity=jnp.broadcast_to(multiplicity, distance.shape),
+        scale=radius.beyond(distance, rows.df),
+    )
+    mixture = _Mixture(
+        loadings=faces.factor.loadings,
+        correlation=rows.correlation,
+        lower=rows.lower,
+        upper=rows.upper,
+        df=rows.df,
+        log_row_mass=jax.nn.logsumexp(faces.log_tail, axis=1),
+        pairs=pairs,
+    )
+    worthwhile = (faces.status == 0) & present.any() & ~faces.certain
+    target = sampling_target(rtol, faces.rounding, worthwhile)
+    # Two faces may be crossed together too seldom for any point to show it.
+    sharpness = jnp.where((multiplicity > 0).sum() > 1, 0.5, 0)
+    return mixture, Accuracy(target, sharpness, rare_mass=jnp.ones(()))
+
+
+@light_jit
+def _finish(problem: Problem, faces: Faces, integral: Integral, rtol: Array | None) -> Estimate:
+    log_stretch = student.capped_df(faces.rows.df) * faces.log_shrink
+    log_union = lax.stop_gradient(jax.nn.logsumexp(faces.log_tail) + log_stretch)
+    no_face = (faces.distance >= infinity(log_union)).all() & (faces.rows.constant_error == 0)
+    findings = Findings(
+        rounding=faces.rounding
+        + jnp.finfo(log_union.dtype).eps * jnp.abs(log_stretch)
+        + _QUANTILE_ERROR,
+        log_upper_bound=jnp.minimum(log_union + 4 * faces.rounding, 0),
+        impossible=no_face & ~faces.certain,
+        certain=faces.certain,
+        status=faces.status,
+    )
+    integral = integral._replace(log_mean=integral.log_mean + log_stretch)
+    return conclude(problem, integral, findings, rtol, Plan(faces.factor.order, jnp.int32(0)))
+
+
+@light_jit
+def _by_quadrature(faces: Faces) -> Integral:
+    log_prob, error = few_rows_outside(faces.rows, faces.problem)
+    return by_quadrature(log_prob)._replace(rel_error=error)
+
+
+def estimate_outside(key: Array, problem: Problem, request: Request) -> Estimate:
+    faces = find_faces(problem, order=request.order)
+    if request.uses_quadrature(len(problem.lower)):
+        integral = _by_quadrature(faces)
+    else:
+        mixture, accuracy = _prepare(faces, request.rtol)
+        integral = integrate(request.settings, mixture, key, accuracy)
+    return _finish(problem, faces, integral, request.rtol)

@@ -1,0 +1,48 @@
+"""What a caller asks of an estimate, as one value."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from .._interface.results import Plan
+from .._interface.status import Status, remedy_for
+from .._proposals.choice import worth_fitting
+from .._running.chunks import lay_out, points_per_chunk
+from .integrate import Settings
+
+DEFAULT_N = 10_000  # Errors are then typically 0.01% to 1%, in milliseconds.
+METHODS = ("auto", "genz", "tilting", "lookahead")
+
+
+class Request(NamedTuple):
+    n: int
+    settings: Settings
+    method: str = "auto"
+    rtol: Array | None = None
+    plan: Plan | None = None
+    # Whether a side of zero width counts as a very narrow one, as a density needs, and not as 0.
+    narrow_sides: bool = False
+
+    @property
+    def order(self) -> Array | None:
+        return None if self.plan is None else self.plan.order
+
+    def uses_quadrature(self, rows: int) -> bool:
+        return self.method == "auto" and rows <= 2
+
+    def advice(self, status: Array, rows: int) -> str:
+        """A method that the caller has not tried, for weights that failed."""
+        if self.method == "lookahead":
+            untried = "Or try method='tilting', whose weights are bounded."
+        elif self.method == "genz":
+            untried = "Or use method='auto', which tilts."
+        elif self.method == "auto" and worth_fitting(self.n, rows):
+            untried = ""
+        else:
+            untried = "Or try method='lookahead', whose proposal anticipates every row."
+        return remedy_for(status, {Status.UNRELIABLE: untried, Status.REGION_MISSED: untried})
+
+
+def default_request(n: int, rows: int, *, narrow_sides: bool = False) -> Request:
+    layout = lay_out(n, qmc=True, chunk_size=points_per_chunk(None, rows))
+    return Request(n, Settings(layout), narrow_sides=narrow_sides)

@@ -1,0 +1,79 @@
+"""From an integral to an `Estimate`: add rounding to its error, and give it a status."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._interface.results import Estimate, Plan
+from .._interface.status import Status, first_failure, has_value, precision_status
+from .._problem.checks import nan_unless
+from .._problem.definition import Problem
+from .._proposals.solution import ROUNDING_LIMIT
+from .._running.tally import FEW_POINTS
+from .integrate import Integral
+
+
+class Findings(NamedTuple):
+    """What an estimator knows beside its integral."""
+
+    rounding: Array  # A relative error that more points would not lower.
+    log_upper_bound: Array
+    impossible: Array  # Whether the probability is exactly 0,
+    certain: Array  # or exactly 1.
+    status: Array
+
+
+def by_quadrature(log_prob: Array) -> Integral:
+    """An integral that used no points, and so has no sampling error."""
+    zero = jnp.zeros_like(log_prob)
+    return Integral(log_prob, rel_error=zero, effective_size=zero + jnp.inf, n=jnp.int32(0))
+
+
+def sampling_target(rtol: Array | None, rounding: Array, worthwhile: Array) -> Array:
+    """The sampling error to aim for. Where rounding alone passes rtol, stop at its level."""
+    if rtol is None:
+        return jnp.zeros(())
+    room = jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
+    return jnp.where(worthwhile, room, 0)
+
+
+def is_degenerate(integral: Integral) -> Array:
+    """Whether a few points carry most of the weight."""
+    return integral.effective_size < jnp.minimum(FEW_POINTS, integral.n / 3)
+
+
+def conclude(
+    problem: Problem, integral: Integral, findings: Findings, rtol: Array | None, plan: Plan
+) -> Estimate:
+    """`problem` is the caller's own, so that a failure puts NaN in all its gradients."""
+    log_prob, rounding = integral.log_mean, lax.stop_gradient(findings.rounding)
+    exact = findings.impossible | findings.certain
+    rel_error = jnp.where(exact, 0, jnp.hypot(integral.rel_error, rounding))
+    # Far out in a tail, a log that is right to five digits is still of use.
+    allowed = jnp.maximum(ROUNDING_LIMIT, 1e-5 * jnp.abs(log_prob))
+    precise = exact | (jnp.isfinite(log_prob) & (rounding < allowed))
+    degenerate = ~exact & is_degenerate(integral)
+    status = first_failure(
+        (findings.status != 0, findings.status),
+        (~precise, precision_status(log_prob)),
+        (degenerate, Status.UNRELIABLE),
+        (False if rtol is None else ~(rel_error <= rtol), Status.TOLERANCE_NOT_MET),
+    )
+    good = has_value(status)
+
+    def final(log_value: Array) -> Array:
+        log_value = jnp.where(findings.certain, 0, log_value)
+        return nan_unless(good, jnp.where(findings.impossible, -jnp.inf, log_value), problem)
+
+    # Noise can lift an estimate past 1. It keeps its gradient, as zero would pass for an optimum.
+    log_prob = final(log_prob - lax.stop_gradient(jnp.maximum(log_prob, 0)))
+    return Estimate(
+        log_prob=log_prob,
+        prob=jnp.exp(log_prob),
+        rel_error=jnp.where(good, rel_error, jnp.nan),
+        log_upper_bound=final(findings.log_upper_bound),
+        n=integral.n,
+        status=status,
+        plan=plan,
+    )

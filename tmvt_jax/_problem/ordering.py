@@ -1,0 +1,93 @@
+"""The order of the rows, by a Cholesky factorisation that picks its pivots as it goes.
+
+The rule is Gibson, Glasbey and Elston's. At each step:
+
+1. Condition every row on the pivots so far, each held at its truncated mean.
+2. Take as the next pivot the row of least conditional mass, among those stable enough.
+3. Set aside the rows whose conditional variance has fallen to rounding. They are dependent.
+
+Nothing here carries a derivative.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics import normal
+from .._numerics.linear import matmul
+from .rows import Rows
+
+# A small pivot taken before a large one magnifies rounding, and leaves later rows to act as walls
+# that the tilt cannot see. So a pivot needs this variance, or this share of the largest left.
+_SAFE_VARIANCE = 1e-3
+_SHARE_OF_LARGEST = 0.05
+_PROBES = 8  # Enough to tell the order of magnitude of a norm.
+
+
+class Ordering(NamedTuple):
+    """For m rows and at most k pivots."""
+
+    rank: Array  # (): the number of pivots.
+    columns: Array  # (k, m): the Cholesky factor's column for each pivot in turn.
+    step: Array  # (m,): when each row became a pivot; k for a dependent row.
+    free: Array  # (m,): whether a row is neither of those yet.
+    variance: Array  # (m,): given the pivots.
+    mean: Array  # (m,): given the pivots at their truncated means.
+    probes: Array  # (m, _PROBES): random vectors that undergo the same elimination.
+
+
+def rounding_growth(probes: Array) -> Array:
+    """How much elimination has magnified the rounding error of each row's variance."""
+    return (probes**2).mean(1)
+
+
+def choose_pivots(rows: Rows, dimension: int, most: Array, order: Array | None) -> Ordering:
+    """At most `most` <= `dimension` pivots. With `order`, the earliest stable row comes next."""
+    rows = lax.stop_gradient(rows)
+    m, k = len(rows.lower), min(len(rows.lower), dimension)
+    eps = float(jnp.finfo(rows.lower.dtype).eps)
+
+    def advance(state: Ordering) -> Ordering:
+        free = state.free
+        sd = jnp.sqrt(jnp.where(free, state.variance, 1))
+        ends = (rows.lower - state.mean) / sd, (rows.upper - state.mean) / sd, rows.width / sd
+        largest = (state.variance * free).max()
+        floor = jnp.minimum(_SAFE_VARIANCE, _SHARE_OF_LARGEST * largest)
+        if order is None:
+            stable = free & (state.variance >= floor)
+            score = jnp.where(stable, jnp.nan_to_num(normal.log_mass(*ends)), jnp.inf)
+            # Near ties go to the first row of large variance, so rounding does not pick the order.
+            tied = score <= score.min() * (1 - 1e-3) + 100 * eps
+            j = jnp.argmax(tied & (state.variance >= 0.49 * (state.variance * tied).max()))
+        else:
+            # A lower floor, so that an order holds for some way around where it was chosen.
+            stable = free & (state.variance >= floor / 100)
+            j = jnp.argmin(jnp.where(stable, jnp.argsort(order), m))
+        chosen = jnp.arange(m) == j
+        column = rows.correlation[j] - matmul(state.columns[:, j], state.columns)
+        column = jnp.where(free, column / sd[j], 0)
+        variance = state.variance - column**2
+        probes = state.probes - jnp.outer(jnp.where(chosen, 0, column / sd[j]), state.probes[j])
+        return Ordering(
+            rank=state.rank + 1,
+            columns=state.columns.at[state.rank].set(column),
+            step=jnp.where(chosen, state.rank, state.step),
+            free=free & ~chosen & (variance > 8 * eps * (1 + rounding_growth(probes))),
+            variance=variance,
+            mean=state.mean + column * normal.moments(*(end[j] for end in ends)).mean,
+            probes=probes,
+        )
+
+    variance = jnp.diag(rows.correlation)
+    start = Ordering(
+        rank=jnp.int32(0),
+        columns=jnp.zeros((k, m)),
+        step=jnp.full(m, k, jnp.int32),
+        free=variance > 0,
+        variance=variance,
+        mean=jnp.zeros(m),
+        probes=jnp.asarray(np.random.default_rng(0).standard_normal((m, _PROBES)), float),
+    )
+    return lax.while_loop(lambda state: state.free.any() & (state.rank < most), advance, start)

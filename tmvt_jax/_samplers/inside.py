@@ -1,0 +1,55 @@
+"""Proposals for exact draws inside a region, after Botev and L'Ecuyer.
+
+The kernel runs at the minimax tilt, where no log weight psi passes psi*. A point is accepted with
+probability exp(psi - psi*).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._kernel.forward import points_for, run_kernel
+from .._proposals.solution import (
+    ROUNDING_LIMIT,
+    Solution,
+    rank_error,
+    tilting_proposal,
+    weight_noise,
+    weighting_status,
+)
+from .._running.points import Points
+from .finish import checked_draws
+
+
+class InsideProposer(NamedTuple):
+    """A `Proposer`."""
+
+    solution: Solution
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, k = self.solution.factor.loadings.shape
+        return m, k
+
+    def status(self) -> Array:
+        return weighting_status(self.solution)
+
+    def points(self, key: Array, length: int) -> Points:
+        system = self.solution.factor.system
+        return points_for(system, key, streams=1, length=length, qmc=False, extra=1)
+
+    def propose(self, u: Array) -> tuple[Array, Array, Array]:
+        solution, factor = self.solution, self.solution.factor
+        log_weight, log_s, z = run_kernel(factor.system, tilting_proposal(solution), u, fast=True)
+        # psi*, raised by what rounding and the solver's last step could add to a log weight.
+        envelope = solution.saddle.psi + 8 * weight_noise(solution) + 4 * solution.saddle.error
+        return log_weight - envelope, log_s, z[factor.pivot_slots]
+
+    def resolves(self, typical: Array) -> Array:
+        log_typical_weight = self.solution.saddle.psi + jnp.log(typical)
+        return rank_error(self.solution, log_typical_weight) < ROUNDING_LIMIT
+
+    def finish(self, key: Array, log_s: Array, z: Array) -> tuple[Array, Array]:
+        problem, rows, factor, *_ = self.solution
+        return checked_draws(key, problem, rows, factor, log_s, z)
