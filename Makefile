@@ -44,6 +44,7 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: .venv/dev
 	for name in speed accuracy peers univariate subgaussian; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -88,7 +88,7 @@ def probability(
     rows = len(problem.lower)
     if plan is not None and not (isinstance(plan, Plan) and jnp.shape(plan.order) == (rows,)):
         raise ValueError(f"plan must be the plan of an estimate with the same {rows} rows")
-    layout = lay_out(n, qmc, points_per_chunk(chunk_size, rows))
+    layout = lay_out(n, qmc=qmc, chunk_size=points_per_chunk(chunk_size, rows))
     settings = Settings(layout, qmc=qmc, mesh=mesh, progress=bool(progress))
     target = None if rtol is None else as_float("rtol", rtol)
     if target is not None:

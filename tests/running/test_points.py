@@ -12,7 +12,7 @@ from ..judges import KEY
 
 
 def points(qmc, dimension, streams, length):
-    made = _points.make_points(KEY, dimension, streams, length, qmc)
+    made = _points.make_points(KEY, dimension, streams, length, qmc=qmc)
     return np.asarray(jax.jit(_points.uniforms, static_argnums=2)(made, 0, length), float)
 
 

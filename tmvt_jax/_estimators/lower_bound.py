@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import scipy.special
 from jax import Array, lax
 
-from .._estimators.quadrature import few_rows
 from .._interface.status import Status
 from .._numerics.approximations import by_precision
 from .._numerics.linear import invert_lower, matmul
@@ -22,12 +21,14 @@ from .._problem.definition import Problem, is_whole_space
 from .._problem.density import log_peak
 from .._proposals.solution import Solution, width_rounding
 from .._running.hints import light_jit
+from .quadrature import few_rows
 
-_MOST_STEPS = 500
+_MOST_STEPS = 500  # Stopping early only loosens the bound.
 
 
 @light_jit
 def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
+    """The log bound, lowered by four times its numerical error, and a status."""
     rows = solution.rows
     if len(rows.lower) == 1:
         bound, error, _ = few_rows(rows, solution.problem)

@@ -19,6 +19,8 @@ from .._numerics.student import STIRLING, is_normal
 
 
 class Radius(NamedTuple):
+    """A proposal for s. The paper's radius is sqrt(df) s."""
+
     log_typical: Array
     power: Array
     spread: Array
@@ -39,14 +41,14 @@ def tilted(log_typical: Array, df: Array) -> Radius:
     df = finite_df(df)
     heavy = df < 1
     spread = jnp.exp(-jnp.where(heavy, 0, log_typical)) / jnp.sqrt(df)
-    exponential = by_precision(df, 1e8, 1e4)
+    exponential = by_precision(df, 1e8, 1e4)  # A spread whose inverse square is rounding.
     return Radius(log_typical, jnp.where(heavy, df, 1), jnp.where(heavy, exponential, spread))
 
 
 def matched(log_mode: Array, curvature: Array, df: Array) -> Radius:
     """Match the mode and curvature of a density of log s that falls as s^df towards zero."""
     df = finite_df(df)
-    power = df / (1 + 1.5 * df)
+    power = df / (1 + 1.5 * df)  # From the Weibull at small df to Wilson and Hilferty's 2 / 3.
     # At small df that long left tail holds mass which the curvature at the mode does not show.
     return Radius(log_mode, power, jnp.sqrt(power**2 / curvature + 0.3 * (1 / (1 + df)) ** 4))
 
@@ -70,7 +72,7 @@ def beyond(distance: Array, df: Array) -> Radius:
 def log_density(log_s: Array, df: Array) -> Array:
     """The density of log s, arranged so that nothing cancels at large df."""
     half = df / 2
-    large = half > 12
+    large = half > 12  # From here Stirling's series is exact.
     small_half, large_half = jnp.where(large, 1, half), jnp.where(large, half, 12)
     direct = (small_half - 0.5) * jnp.log(small_half) - small_half - lax.lgamma(small_half)
     stirling = polynomial(large_half**-2, STIRLING)
@@ -84,12 +86,14 @@ def log_density(log_s: Array, df: Array) -> Array:
 
 
 def _frame(radius: Radius) -> tuple[Array, Array]:
+    """v > 0, as a half line of the standard normal (see `_numerics/interval.py`)."""
     near = radius.spread - 1 / radius.spread
     _, near, width = frame(near, jnp.full_like(near, jnp.inf), jnp.full_like(near, jnp.inf))
     return near, width
 
 
 def _scale(radius: Radius, df: Array, near: Array, offset: Array, log_mass: Array) -> Scale:
+    """From a point of that half line to s and its weight."""
     log_typical, power, spread = radius
     tail = near > 0
     floor = jnp.finfo(offset.dtype)
@@ -109,11 +113,13 @@ def _scale(radius: Radius, df: Array, near: Array, offset: Array, log_mass: Arra
 
 
 def draw_scale(radius: Radius, df: Array, u: Array) -> Scale:
+    """By inversion. For the normal, s is 1 with no weight."""
     near, _ = _frame(radius)
     return _scale(radius, df, near, *draw(u, 1 - u, near, None))
 
 
 def log_weight_at(radius: Radius, df: Array, log_s: Array) -> Array:
+    """The log weight that this proposal would give to a scale drawn from another."""
     near, width = _frame(radius)
     log_v = radius.power * (log_s - radius.log_typical)
     offset = (
@@ -139,4 +145,5 @@ def log_floor(like: Array) -> float:
 
 
 def to_multiplier(log_s: Array) -> Array:
+    """s, as the factor of the bounds."""
     return jnp.exp(jnp.maximum(log_s, log_floor(log_s)))

@@ -1,4 +1,10 @@
-"""A triangular recurrence over many points, blocked so that most sums are matrix products."""
+"""A triangular recurrence over many points, blocked so that most sums are matrix products.
+
+Step k needs a weighted sum of the outputs of all earlier steps. The steps are cut into blocks:
+
+1. One matrix product gives every step of a block its sum over the earlier blocks.
+2. The block's steps then run in turn, each adding its few terms from within the block.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,8 +16,8 @@ from jax import Array, lax
 from .._numerics.linear import matmul
 from .._running.hints import materialise
 
-_BLOCK = 20
-_PREFIXES = 4
+_BLOCK = 20  # Measured on a CPU: larger blocks add terms to each step, and smaller ones products.
+_PREFIXES = 4  # Each is compiled apart; with four, few of the products are with zeros.
 
 pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)

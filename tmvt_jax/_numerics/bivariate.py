@@ -20,8 +20,8 @@ from .linear import matmul
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 # Takes weighted values to the two highest Legendre coefficients, which measure what is unresolved.
 _ROUGHNESS = np.polynomial.legendre.legvander(_NODES, 19)[:, -2:] * [37, 39]
-_FIRST_PANELS = 8
-_MOST_PANELS = 48
+_FIRST_PANELS = 8  # Four stretches between five known points, each taken from both ends.
+_MOST_PANELS = 48  # If they run out, the error that is left is reported.
 
 
 class Rectangle(NamedTuple):

@@ -100,17 +100,19 @@ def _refined(root: Root, correlation: Array, largest: Array, vectors: Array) -> 
     In float32 they are ten times noisier than S itself, and differences of a process magnify that.
     """
     kept = jnp.arange(len(vectors)) < root.rank
-    image = jnp.where(kept[None, :], linear.compensated_matmul(correlation, vectors), 0)
+    image = linear.compensated_matmul(correlation, vectors)
+    dropped = jnp.where(kept, 0, (vectors * image).sum(0))
+    image = jnp.where(kept[None, :], image, 0)
     # Each entry is taken from the weaker of its two images, which has the smaller error.
     upper = jnp.triu(linear.matmul(vectors.T, image))
     triangle = linear.cholesky(upper + jnp.triu(upper, 1).T + jnp.diag(~kept))
     matrix = linear.solve_lower(triangle, image.T).T
     # The solver's own rounding is gone, and it was about 30 times that of a computed kernel.
     least = jnp.minimum(root.least + 2 * root.eps * largest, root.least / 32)
-    sound = jnp.isfinite(matrix).all()
-    return root._replace(
-        matrix=jnp.where(sound, matrix, root.matrix), least=jnp.where(sound, least, root.least)
-    )
+    # It mixed the dropped vectors, which keeps the sum of their eigenvalues.
+    cut = jnp.clip(jnp.maximum(dropped.sum(), dropped.max()), root.eps, root.cut)
+    refined = root._replace(matrix=matrix, least=least, cut=cut)
+    return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(matrix).all(), a, b), refined, root)
 
 
 def traced_root(sigma: Array) -> Root:

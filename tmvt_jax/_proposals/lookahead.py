@@ -1,8 +1,15 @@
 """The look-ahead proposal: each coordinate anticipates the constraints still to come.
 
-Expectation propagation replaces every constraint by a Gaussian factor, a site. Coordinate k is
-then drawn from the prior times the sites of the later rows, cut to its own exact interval. The
-sites are fitted at one scale s and follow other scales to first order.
+`fit_sites` is expectation propagation, which replaces each row's bounds by a Gaussian factor,
+called a site. A round, for all m rows at once:
+
+1. Find each row's mean and variance under the prior times all the sites.
+2. Take the row's own site out, which leaves its cavity law, and cut that to the row's bounds.
+3. Move the site towards the one that would give the mean and variance of that cut law.
+4. Take a Newton step in log s towards its most likely value.
+
+`propose` then draws coordinate k from the prior times the sites of the later rows, cut to its own
+exact interval. The sites are fitted at one scale s and follow other scales to first order.
 """
 
 from typing import NamedTuple
@@ -21,9 +28,9 @@ from .._numerics.student import is_normal
 from .._problem.factor import System, unit_rows
 from .saddle import Saddle
 
-_ROUNDS = 16
+_ROUNDS = 16  # Fixed, so that the fit is smooth. It need only be close: weights correct it.
 _RATE = 0.6  # Undamped parallel updates oscillate under strong positive correlation.
-_WIDEN = 1.15  # The scale's proposal, against its fitted deviation.
+_WIDEN = 1.15  # The scale's proposal is this much wider than its fit, to keep weights small.
 
 
 class Sites(NamedTuple):
@@ -49,7 +56,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
     floor = by_precision(rows, 1e-7, 1e-3)
 
     def refine(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Sites]:
-        precision, shift, log_s = state
+        precision, shift, log_s = state  # A site is exp(shift x - precision x^2 / 2).
         root = cholesky(jnp.eye(m) + matmul(rows.T * precision[None, :], rows))
         whitened = solve_lower(root, rows.T)
         variance = jnp.maximum((whitened**2).sum(0), jnp.finfo(rows.dtype).tiny ** 0.25)
@@ -59,6 +66,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         sd = jnp.sqrt(cavity_variance)
 
         def cut(log_s: Array) -> tuple[Array, Array, Array]:
+            """Each cavity law's log mass, mean, and variance over its own, within the bounds."""
             s = jnp.exp(log_s)
             ends = s * system.lower, s * system.upper
             a, b = ((end - cavity_mean) / sd for end in ends)
@@ -79,6 +87,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         new_precision = precision + _RATE * (new_precision - precision)
         new_shift = shift + _RATE * (new_shift - shift)
 
+        # How the sites follow log s, and the slope and curvature of its log density.
         shift_rate = target_rate / variance
         pushed = matmul(whitened, shift_rate)
         mean_rate = matmul(pushed, whitened)

@@ -94,17 +94,17 @@ class _Expansion(NamedTuple):
     by_log_s: Array
     by_z: Array
     by_mu: Array
-    growth: Array  # Of log s in the radial tilt.
-    bend: Array  # Of by_log_s in the radial tilt.
-    by_shifts: Array
-    mixed: Array
+    log_s_rate: Array  # The derivative of log s in the radial tilt, tilt[0].
+    bend: Array  # The derivative of by_log_s in it.
+    by_shifts: Array  # The second derivative of each log mass in its shift, coupling @ z + mu,
+    mixed: Array  # and its mixed derivative in the shift and log s.
     varying: Array  # The terms of psi that depend on the system.
 
 
 def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) -> _Expansion:
     """psi's Hessian is diagonal in the shifts, so two products with it give all of it."""
     (scale, slope), (scale_rate, slope_rate) = radial, radial_rate
-    growth, ones = scale_rate.log_s, jnp.ones_like(z)
+    log_s_rate, ones = scale_rate.log_s, jnp.ones_like(z)
     at = matmul(system.coupling, z) + mu, scale.log_s * ones
     with_slopes = jax.value_and_grad(_log_masses, (0, 1))
     (log_masses, first), hessian = jax.linearize(lambda *x: with_slopes(*x, system), *at)
@@ -112,12 +112,12 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
     by_z = matmul(first[0], system.coupling) - mu
     by_log_s = slope + first[1].sum()
     # psi is concave in s but not in log s; the last term makes this Newton's method in s.
-    bend = slope_rate + growth * (by_scales.sum() - by_log_s)
+    bend = slope_rate + log_s_rate * (by_scales.sum() - by_log_s)
     return _Expansion(
         by_log_s,
         by_z,
         mu + first[0] - z,
-        growth,
+        log_s_rate,
         bend,
         by_shifts,
         mixed,
@@ -126,6 +126,7 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
 
 
 def _radial_and_rate(tilt: Array, df: Array) -> Any:
+    """The central scale with the slope of its log weight, and their derivatives in tilt[0]."""
     return jax.jvp(lambda x: _radial(x, df), (tilt[0],), (jnp.ones_like(tilt[0]),))
 
 
@@ -141,7 +142,7 @@ def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[
     mixed = jnp.where(live, at.mixed, 0)
     matrix = jnp.block([
         [jnp.where(live, at.bend, 1)[None, None], matmul(mixed, response)[None, :]],
-        [-at.growth * mixed[:, None], jnp.eye(len(mixed)) - at.by_shifts[:, None] * response],
+        [-at.log_s_rate * mixed[:, None], jnp.eye(len(mixed)) - at.by_shifts[:, None] * response],
     ])  # fmt: skip
     radial = jnp.where(live, -residual.by_log_s, 0) - matmul(mixed, drift)
     solution = solve(matrix, jnp.append(radial, at.by_shifts * drift))
@@ -183,7 +184,7 @@ class _Newton(IterativeSolver):
         psi = scale.log_weight + log_weights.sum()
         at = _expand(trial[1:], z, radial, radial_rate, system)._replace(by_mu=jnp.zeros_like(z))
         step, d_z = _newton_step(at, at, system)
-        error = jnp.sqrt(jnp.abs(at.by_log_s * at.growth * step[0] + matmul(at.by_z, d_z)))
+        error = jnp.sqrt(jnp.abs(at.by_log_s * at.log_s_rate * step[0] + matmul(at.by_z, d_z)))
 
         # Near the top psi is flat to rounding, and only the decrement shows progress.
         noise = 16 * eps * (jnp.abs(psi) + len(z) + matmul(z, z))

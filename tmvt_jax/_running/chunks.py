@@ -33,11 +33,12 @@ def points_per_chunk(chunk_size: Any, dimension: int) -> int:
     if chunk_size is not None:
         return as_count("chunk_size", chunk_size, maximum=2**24)
     if jax.default_backend() == "cpu":
-        return 448
+        return 448  # Just under the size at which it does.
+    # About 64 MB an array, and enough points to fill a device.
     return min(2**17, max(2**12, 2**23 // dimension))
 
 
-def lay_out(n: int, qmc: bool, chunk_size: int) -> Layout:
+def lay_out(n: int, *, qmc: bool, chunk_size: int) -> Layout:
     """Exactly n plain points, or 12 to 24 Sobol nets whose total is within about 4% of n."""
     if not qmc:
         return Layout(1, n, min(n, chunk_size))

@@ -2,6 +2,9 @@
 
 A point is a function of its stream, coordinate and index alone, so results depend on neither
 the chunk size nor the number of devices. Streams are independent replicates.
+
+A plain point is a hash of its index. A Sobol point is the exclusive or of the direction numbers
+at the set bits of its index, scrambled by a hash that its stream and coordinate seed.
 """
 
 from functools import lru_cache
@@ -18,7 +21,7 @@ class Points(NamedTuple):
     directions: Array | None  # (dimension, bits), least significant digit first; None if plain
 
 
-def make_points(key: Array, dimension: int, streams: int, length: int, qmc: bool) -> Points:
+def make_points(key: Array, dimension: int, streams: int, length: int, *, qmc: bool) -> Points:
     """`streams` sequences, of which the first `length` points may be asked for."""
     words = jax.random.bits(key, (2,), jnp.uint32)
     shape = (3, dimension, streams)

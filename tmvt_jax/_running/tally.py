@@ -30,6 +30,7 @@ def empty_like(shapes: Tally) -> Tally:
 
 
 def merge(a: Tally, b: Tally) -> Tally:
+    """The tally of both sets of points, in units of the larger peak."""
     peaks = jnp.stack([a.log_peak, b.log_peak])
     log_peak, (scale_a, scale_b) = relative_weights(peaks)
     length = a.length + b.length

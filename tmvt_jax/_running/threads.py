@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .hints import runs_eagerly
 
-_MOST_THREADS = 8
+_MOST_THREADS = 8  # Each is dispatched from Python in turn, so many would gain little.
 
 
 def thread_count(*arguments: Any) -> int:

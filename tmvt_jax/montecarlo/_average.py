@@ -100,7 +100,7 @@ def layout_for(n: Any, *, qmc: bool, chunk_size: Any, dimension: int) -> Layout:
     size = points_per_chunk(chunk_size, dimension)
     if chunk_size is None:
         size = max(size, 4 * tail_length(n))  # Every chunk is ranked against the tail so far.
-    return lay_out(n, qmc, size)
+    return lay_out(n, qmc=qmc, chunk_size=size)
 
 
 def at_each_point(name: str, f: Any, x: Any) -> Array:
