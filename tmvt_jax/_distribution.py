@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._estimators.complement import estimate
+from ._estimators.estimate import estimate
 from ._estimators.expectation import covariance, expectation
 from ._estimators.law import log_mass_below, log_pdf
 from ._estimators.lower_bound import lower_bound_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from ._estimators.complement import estimate
+from ._estimators.estimate import estimate
 from ._estimators.integrate import Settings
 from ._estimators.request import DEFAULT_N, METHODS, Request
 from ._interface.inputs import (
@@ -64,7 +64,7 @@ def probability(
             p-value, and not `1 - prob`.
         n: About how many points to use; with `rtol`, how many to start from.
         method: "auto", "tilting", "lookahead" or "genz". With one or two rows, "auto" is
-            deterministic. `outside` has one estimator of its own for every method.
+            deterministic. With `outside`, all methods share one proposal.
         qmc: Scrambled Sobol points if true, else plain ones.
         rtol: Double the points until `rel_error` is at most this.
         max_n: The budget of points for `rtol`.
@@ -84,6 +84,7 @@ def probability(
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     n, mesh = as_count("n", n, minimum=FEWEST_STREAMS), as_mesh(mesh)
+    # With a traced key, as in a batch of keys, bad values give a status and not an error.
     problem = as_problem(lower, upper, sigma, df, loc, constraints, check=is_concrete(key))
     rows = len(problem.lower)
     if plan is not None and not (isinstance(plan, Plan) and jnp.shape(plan.order) == (rows,)):
@@ -95,7 +96,9 @@ def probability(
         refuse("rtol", target.ndim > 0 or ~(target > 0), "must be a positive scalar, such as 1e-3")
         # By default, what a CPU does in some tens of seconds.
         budget = max(n, min(2**25, 2**30 // rows))
-        settings = settings.growing_to(budget if max_n is None else as_count("max_n", max_n, n))
+        settings = settings.growing_to(
+            budget if max_n is None else as_count("max_n", max_n, minimum=n)
+        )
     elif max_n is not None:
         raise ValueError("max_n is the budget for rtol, so it needs rtol. For a fixed size, pass n")
 

@@ -12,7 +12,7 @@ import tmvt_jax as tmvt
 
 from ..audit.judges import one_factor
 from ..audit.problem import Problem
-from ..judges import KEY, approx, assert_close, factor_sigma, padded, structured
+from ..judges import KEY, approx, assert_close, factor_log_prob, factor_sigma, padded, structured
 
 inf = np.inf
 outside = partial(tmvt.probability, outside=True)
@@ -106,6 +106,9 @@ def test_a_plan_repeats_an_estimate_from_the_other_side():
     problem = in_twenty(*NEAR_ONE[1][:5])
     first = tmvt.probability(KEY, *problem)
     assert tmvt.probability(KEY, *problem, plan=first.plan).log_prob == first.log_prob
+    rare = in_twenty(20, 0.9, 5, inf, inf)
+    far_away = tmvt.probability(KEY, *rare, plan=first.plan)
+    assert_close(far_away, factor_log_prob(np.full(20, 0.9**0.5), 5, inf, inf))
 
 
 @pytest.mark.parametrize("d", [4, pytest.param(30, marks=pytest.mark.slow)])

@@ -195,6 +195,18 @@ def test_rows_that_repeat_with_other_bounds(precision):
     assert estimate.prob == 0
 
 
+def test_gradient_in_a_redundant_row_stored_in_float32():
+    rows = np.array([[1, 1 / 3], [3, 1], [-1, 3]], "float32")
+
+    def log_prob(top):
+        return tmvt.probability(
+            KEY, [0, None, 0], [None, top, None], 1.0, constraints=rows
+        ).log_prob
+
+    law = stats.norm(0, 10**0.5)
+    assert jax.jit(jax.grad(log_prob))(2.0) == approx(law.pdf(2) / (law.cdf(2) - 0.5), rel=1e-3)
+
+
 def test_gradient_that_raises_the_rank():
     """The rows are independent though sigma is singular, so a ridge has a derivative at 0."""
     sigma, rows = np.eye(4) - 1 / 4, np.eye(4)[:3]

@@ -50,7 +50,7 @@ def test_far_tails_of_identical_rows(bound, df):
 
 
 def test_outside_an_empty_region_is_the_whole_law():
-    x = draws([0, inf, 0, 0], inf, SIGMA, 5, LOC)
+    x = draws([-1e40, inf, -1e40, -inf], inf, SIGMA, 5, LOC)
     assert min(stats.kstest(column, stats.t(5).cdf).pvalue for column in (x - LOC).T) > 1e-3
 
 

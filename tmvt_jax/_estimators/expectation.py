@@ -31,7 +31,8 @@ from .._problem.coordinates import (
 )
 from .._problem.factor import factor_of_sigma
 from .._problem.feasibility import bounded_directions
-from .._proposals.solution import Solution, tilting_proposal, weight_noise, weighting_status
+from .._proposals.rounding import weight_noise
+from .._proposals.solution import Solution, tilting_proposal, weighting_status
 from .._running.chunks import Layout, accumulate
 from .._running.functions import run_with_function
 from .._running.points import uniforms
@@ -94,7 +95,7 @@ def _weighted(
 
     value = result(jnp.ones(layout.streams))
     jackknife = (layout.streams - 1) * jax.vmap(result)(1 - jnp.eye(layout.streams))
-    floor = weight_noise(solution) * jnp.abs(lax.stop_gradient(value))
+    floor = weight_noise(solution.saddle) * jnp.abs(lax.stop_gradient(value))
     std_error = jnp.hypot(replicate_error(jackknife), floor)
 
     n = layout.streams * layout.length

@@ -27,17 +27,11 @@ from .._numerics.linear import matmul
 from .._problem.checks import sanitise
 from .._problem.definition import Problem, is_whole_space
 from .._problem.factor import System
-from .._problem.rows import infinity, standardise, tail_bound
+from .._problem.rows import infinity, standardise
+from .._problem.spread import tail_bound
 from .._proposals import choice
-from .._proposals.solution import (
-    Solution,
-    genz_proposal,
-    rank_error,
-    solve,
-    tilting_proposal,
-    weight_noise,
-    width_rounding,
-)
+from .._proposals.rounding import rank_error, width_rounding
+from .._proposals.solution import Solution, genz_proposal, solve, tilting_proposal
 from .._running.hints import light_jit
 from .._running.points import Points
 from .integrate import Accuracy, Integral, integrate
@@ -71,7 +65,7 @@ def estimate_inside(
     n, settings, method, rtol, plan, narrow_sides = request
     rows, pilot_points = len(problem.lower), 0
     if request.uses_quadrature(rows):
-        return _by_quadrature(problem, rtol, narrow_sides)
+        return _by_quadrature(problem, rtol=rtol, narrow_sides=narrow_sides)
     if solution is None:
         solution = solve(problem, order=request.order)
     if method == "auto" and not choice.worth_fitting(n, rows):
@@ -92,12 +86,20 @@ def estimate_inside(
     chosen = jnp.asarray(chosen, jnp.int32)
     proposal, accuracy = _prepare(solution, proposals, chosen, rtol, genz=method == "genz")
     integral = integrate(settings, _Weights(solution.factor.system, proposal), key, accuracy)
-    return _finish(problem, solution, integral, chosen, rtol, pilot_points, narrow_sides)
+    return _finish(
+        problem,
+        solution,
+        integral,
+        chosen,
+        rtol=rtol,
+        pilot_points=pilot_points,
+        narrow_sides=narrow_sides,
+    )
 
 
-def _rounding(solution: Solution) -> Array:
-    inputs = lax.stop_gradient(solution.rounding + width_rounding(solution.rows))
-    return inputs + weight_noise(solution)
+def _known_rounding(solution: Solution) -> Array:
+    """The relative error from rounding that is known before any point is drawn."""
+    return solution.rounding + width_rounding(lax.stop_gradient(solution.rows))
 
 
 def _unseen(solution: Solution) -> tuple[Array, Array]:
@@ -108,10 +110,17 @@ def _unseen(solution: Solution) -> tuple[Array, Array]:
     bound lies from the typical point. A dependent row can cut off a corner of any size.
     """
     rows, factor, saddle = lax.stop_gradient((solution.rows, solution.factor, solution.saddle))
-    lower, upper, far = rows.lower[factor.rows], rows.upper[factor.rows], infinity(saddle.z)
+    lower, upper, far = (
+        rows.lower[factor.row_in_slot],
+        rows.upper[factor.row_in_slot],
+        infinity(saddle.z),
+    )
     s, typical = jnp.exp(saddle.log_s), matmul(factor.cholesky, saddle.z)
-    clearance = jnp.clip(jnp.minimum(typical - s * lower, s * upper - typical), 0, 40)
+    clearance = jnp.clip(
+        jnp.minimum(typical - s * lower, s * upper - typical), 0, 40
+    )  # No tail is longer.
     own = jnp.where(factor.system.pivot, jnp.diag(factor.cholesky), 1)
+    # The variance that the earlier z and the scale give each row, over that from its own z.
     earlier = (factor.system.coupling**2).sum(1) + (clearance / own) ** 2 / (2 * rows.df)
     # The 6 is fitted to the audit: it leaves the error of smooth problems nearly as it was.
     sharpness = jnp.minimum(earlier * ((1 + clearance) / 6) ** 2, 1)
@@ -130,7 +139,7 @@ def _prepare(
     else:
         proposal = jax.tree.map(lambda x: x[chosen], proposals)
     worthwhile = (solution.status == 0) & ~solution.rows.zero_width.any()
-    target = sampling_target(rtol, _rounding(solution), worthwhile)
+    target = sampling_target(rtol, _known_rounding(solution), worthwhile)
     return proposal, Accuracy(target, *_unseen(solution))
 
 
@@ -140,6 +149,7 @@ def _finish(
     solution: Solution,
     integral: Integral,
     chosen: Array,
+    *,
     rtol: Array | None,
     pilot_points: int,
     narrow_sides: bool,
@@ -149,12 +159,14 @@ def _finish(
     impossible = flat | (solution.status == Status.EMPTY_REGION)
     missed = (integral.log_mean == -jnp.inf) & ~factor.system.pivot.all()
     # If much was dropped as rounding, that is the likelier cause of a miss, and `conclude` says so.
-    missed &= factor.lost_sd < 1e-5
-    typical_weight = integral.log_mean + jnp.log(integral.n / integral.effective_size)
-    if typical_weight.dtype == jnp.float64:  # Here a few large weights are the proposal's fault.
-        typical_weight = jnp.where(is_degenerate(integral), solution.saddle.psi, typical_weight)
+    missed &= factor.lost_sd < 1e-5  # Between the usual 1e-7 of float64 and 1e-3 of float32.
+    # log(E w^2 / E w): the weight of the points that make up the estimate.
+    log_typical = integral.log_mean + jnp.log(integral.n / integral.effective_size)
+    if log_typical.dtype == jnp.float64:
+        # Degenerate weights are then the proposal's fault, and are to be reported as that.
+        log_typical = jnp.where(is_degenerate(integral), solution.saddle.psi, log_typical)
     findings = Findings(
-        rounding=_rounding(solution) + rank_error(solution, typical_weight),
+        rounding=_known_rounding(solution) + rank_error(factor, solution.saddle.psi - log_typical),
         log_upper_bound=solution.saddle.psi,
         impossible=impossible,
         certain=is_whole_space(problem),
@@ -168,7 +180,7 @@ def _finish(
 
 
 @light_jit
-def _by_quadrature(problem: Problem, rtol: Array | None, narrow_sides: bool) -> Estimate:
+def _by_quadrature(problem: Problem, *, rtol: Array | None, narrow_sides: bool) -> Estimate:
     harmless, status = sanitise(problem)
     rows = standardise(harmless)
     log_prob, error, apart = few_rows(rows, harmless)

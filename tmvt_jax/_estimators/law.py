@@ -26,10 +26,10 @@ def log_pdf(solution: Solution, log_mass: Array, x: Array) -> tuple[Array, Array
     problem, rows = solution.problem, solution.rows
     whole, factor = factor_of_sigma(problem)
     finite = jnp.isfinite(x).all(1)
-    given = rows.zero_width & solution.factor.system.pivot[jnp.argsort(solution.factor.rows)]
+    given = rows.zero_width & solution.factor.system.pivot[jnp.argsort(solution.factor.row_in_slot)]
     centred = jnp.where(finite[:, None], x, 0) - problem.loc[None]
-    cholesky = whole.scale[factor.rows, None] * factor.cholesky
-    value = log_density(centred[:, factor.rows], problem.df, cholesky)
+    cholesky = whole.scale[factor.row_in_slot, None] * factor.cholesky
+    value = log_density(centred[:, factor.row_in_slot], problem.df, cholesky)
     value -= log_mass - jnp.where(given, jnp.log(vanishing_width(x) * rows.scale), 0).sum()
     values, slack = x, jnp.zeros(())
     if problem.constraints is not None:

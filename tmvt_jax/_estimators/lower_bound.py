@@ -19,7 +19,8 @@ from .._numerics.student import capped_df
 from .._problem.checks import nan_unless
 from .._problem.definition import Problem, is_whole_space
 from .._problem.density import log_peak
-from .._proposals.solution import Solution, width_rounding
+from .._proposals.rounding import width_rounding
+from .._proposals.solution import Solution
 from .._running.hints import light_jit
 from .quadrature import few_rows
 
@@ -50,7 +51,7 @@ def _jensen(factors: tuple[Array, Array], solution: Solution, whitener: Array | 
     """The bound for q's locations and scales, and its numerical error."""
     location, scale = factors
     whitener = _whitener(solution) if whitener is None else whitener
-    lower, upper, width = (x[solution.factor.rows] for x in solution.rows[:3])
+    lower, upper, width = (x[solution.factor.row_in_slot] for x in solution.rows.intervals)
     df, d = capped_df(solution.rows.df), len(location)
     power, q_df = (df + d) / 2, df + d + 1
 

@@ -66,7 +66,7 @@ class _Mixture(NamedTuple):
 
     @property
     def work(self) -> int:
-        return len(self.lower) * 4
+        return len(self.lower) * 4  # A turn is a tenth or so of a kernel step for each row.
 
     @property
     def sets(self) -> int:
@@ -89,10 +89,12 @@ def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
     s = radius.to_multiplier(log_s)
     near = half_line(side > 0, s * distance).near
     tail_u = jnp.stack([u[0], 1 - u[0]])
-    offset, log_mass = draw(tail_u, 1 - tail_u, near, None)
-    start = anchor(near, None)
+    offset, log_mass = draw(tail_u, 1 - tail_u, near, width=None)
+    # The face's row is start + offset deviations out. Its overshoot is kept above 0, lest 0 / 0.
+    start = anchor(near, width=None)
     overshoot = jnp.maximum(offset + (start - s * distance), jnp.finfo(s.dtype).eps ** 2)
 
+    # The other rows, (2, n, m), follow as that row moves from its value in y to the one drawn.
     own = jnp.arange(y.shape[1])[None] == row[:, None]
     move = side * (start + offset) - mirror * jnp.where(own, y, 0).sum(1)[None]
     values = mirror[..., None] * y[None] + move[..., None] * mixture.correlation[row][None]
@@ -104,6 +106,7 @@ def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
 
 
 def _log_weights(mixture: _Mixture, u: Array) -> Array:
+    """In each turn every point serves one row. The weight is the sum over turns and faces."""
     (m, k), turns = mixture.loadings.shape, min(len(mixture.lower), _ROWS_A_POINT)
     sets = u[:-1].reshape(2 + k, mixture.sets, -1).transpose(1, 0, 2)
     ys = matmul(jax.scipy.special.ndtri(sets[:, 2:]).mT, mixture.loadings.T[None])

@@ -6,23 +6,22 @@ from jax import Array, lax
 
 from .._numerics import bivariate, student
 from .._problem.definition import Problem
-from .._problem.rows import NEGLIGIBLE, Rows, infinity, tail_bound
+from .._problem.rows import Rows, infinity
+from .._problem.spread import NEGLIGIBLE, tail_bound
+from .._proposals.rounding import tail_rounding
 
 
-def _rounding(rows: Rows, log_prob: Array) -> Array:
-    """What one rounding of each row's variance and centre does, judged by the depth of the tail."""
-    rows, depth = lax.stop_gradient((rows, 1 + 2 * jnp.abs(log_prob)))
-    bounded = jnp.minimum(jnp.abs(rows.lower), jnp.abs(rows.upper)) < infinity(depth)
-    by_row = rows.growth * depth + jnp.abs(rows.centre / rows.scale) * jnp.sqrt(depth)
-    by_row = jnp.finfo(depth.dtype).eps * by_row + rows.lost_sd**2 * depth
-    return (
-        8 * jnp.finfo(depth.dtype).eps + jnp.where(bounded, by_row, 0).sum() + rows.constant_error
-    )
+def _input_rounding(rows: Rows, log_prob: Array) -> Array:
+    rows, log_prob = lax.stop_gradient((rows, log_prob))
+    bounded = jnp.minimum(jnp.abs(rows.lower), jnp.abs(rows.upper)) < infinity(log_prob)
+    return jnp.where(bounded, tail_rounding(rows, log_prob), 0).sum() + rows.constant_error
 
 
 def _with_infinities(rows: Rows) -> list[Array]:
     """lower, upper and width, with true infinities for the stand-ins."""
-    return [jnp.where(abs(x) < infinity(x), x, lax.stop_gradient(x) * jnp.inf) for x in rows[:3]]
+    return [
+        jnp.where(abs(x) < infinity(x), x, lax.stop_gradient(x) * jnp.inf) for x in rows.intervals
+    ]
 
 
 def _surely_parallel(problem: Problem) -> Array:
@@ -42,7 +41,7 @@ def few_rows(rows: Rows, problem: Problem) -> tuple[Array, Array, Array]:
     eps = jnp.finfo(lower.dtype).eps
     if len(lower) == 1:
         log_prob = student.log_mass(lower[0], upper[0], rows.df, width[0])
-        return log_prob, _rounding(rows, log_prob), jnp.array(False)
+        return log_prob, _input_rounding(rows, log_prob), jnp.array(False)
 
     rho, certain = (rows.correlation[0, 1] + rows.correlation[1, 0]) / 2, _surely_parallel(problem)
     parallel = (jnp.abs(rho) > 1 - 8 * eps) | (certain & (rho != 0))
@@ -64,7 +63,7 @@ def few_rows(rows: Rows, problem: Problem) -> tuple[Array, Array, Array]:
     hidden_sd = jnp.where(parallel & ~certain, jnp.sqrt(eps), 0)
     steepness = 1 / jnp.abs(overlap) + jnp.sqrt(1 + 2 * jnp.abs(mass.log))
     error = lax.stop_gradient(mass.rel_error + jnp.where(hidden_sd > 0, hidden_sd * steepness, 0))
-    error += _rounding(rows, mass.log)
+    error += _input_rounding(rows, mass.log)
     bridged = (hidden_sd > 1e-5) & (tail_bound(overlap / hidden_sd, rows.df) > NEGLIGIBLE)
     return mass.log, jnp.where(apart & bridged, jnp.inf, error), apart & ~bridged
 

@@ -9,7 +9,7 @@ from .._interface.results import Estimate, Plan
 from .._interface.status import Status, first_failure, has_value, precision_status
 from .._problem.checks import nan_unless
 from .._problem.definition import Problem
-from .._proposals.solution import ROUNDING_LIMIT
+from .._proposals.rounding import ROUNDING_LIMIT
 from .._running.tally import FEW_POINTS
 from .integrate import Integral
 

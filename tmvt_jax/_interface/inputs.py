@@ -205,7 +205,10 @@ def refuse(name: str, bad: Any, cause: str) -> None:
 
 @jax.custom_jvp
 def without_derivative(values: Any) -> Any:
-    """The same values, for a sampler that must refuse to be differentiated."""
+    """The same values, for a sampler that must refuse to be differentiated.
+
+    It refuses at once. `lazy_refusal.py` waits to see whether the derivative is used.
+    """
     return values
 
 

@@ -12,8 +12,8 @@ class Plan(NamedTuple):
 
     Attributes:
         order: The rows in the order in which they were conditioned on.
-        proposal: 0 for tilting, above 0 for a look-ahead proposal, and -1 if the estimate is one
-            minus that of the region's other side.
+        proposal: Above 0 for a look-ahead proposal, -1 if the estimate is one minus that of the
+            region's other side, and otherwise 0.
     """
 
     order: Array
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
         log_prob: Its log. This is the field to differentiate, and it does not underflow.
         prob: The probability.
         rel_error: One standard error over the probability, rounding included.
-        log_upper_bound: A deterministic upper bound on `log_prob`.
+        log_upper_bound: A deterministic upper bound on the true log probability.
         n: The points used; 0 for quadrature.
         status: A `Status` code.
         plan: The `Plan` that was followed.

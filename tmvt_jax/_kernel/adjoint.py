@@ -115,22 +115,31 @@ def _through_sums(
 ) -> tuple[Array, Array]:
     """The cotangents of z, (m, n), and of the rows that `slots_of` gives, (m, 1 or 2, m).
 
-    A slot's cotangents are per_z times that of its pivot's z, plus `fixed`.
+    With c[j] the cotangent of slot j's sums, and rows[j] @ z those sums, from the last slot down:
+
+        on_z[j] = -z[j] * shares + sum over i > j of rows[i, :, j] @ c[i]
+        c[j] = per_z[j] * on_z[target[j]] + fixed[j]
+
+    That is a `sweep` with c as its outputs, over the rows transposed and in reverse order.
     """
 
     def on_sums(part: _OnSlots) -> list[Array]:
         return [-part.lower - part.upper] + ([] if proposal.steering is None else [part.mean])
 
-    lines, (m, n) = list(zip(on_sums(per_z), on_sums(fixed), strict=True)), z.shape
+    slopes_and_constants, (m, n) = list(zip(on_sums(per_z), on_sums(fixed), strict=True)), z.shape
 
     def collect(carry: tuple[Array, Array], step: Array, later: Array) -> tuple[Any, Array]:
         """A dependent row comes after its pivot in this direction, and keeps that cotangent."""
         (on_pivot, on_z), k = carry, jnp.maximum(m - 1 - step, 0)
         is_pivot = pick(system.pivot, k) & (step < m)
         on_pivot = jnp.where(is_pivot, later[0] - pick(z, k) * shares, on_pivot)
-        out = [pick(slope, k) * on_pivot + pick(constant, k) for slope, constant in lines]
+        out = [
+            pick(slope, k) * on_pivot + pick(constant, k)
+            for slope, constant in slopes_and_constants
+        ]
         return (on_pivot, put(on_z, on_pivot, k)), jnp.stack(out)
 
+    # (m, sums, m) becomes the (m, 1, m, outputs) that `sweep` takes.
     transposed = slots_of(system, proposal)[1].transpose(2, 0, 1)[::-1, None, ::-1]
     start = jnp.zeros_like(shares), jnp.zeros_like(z)
     (_, on_z), reversed_sums = sweep(collect, start, transposed, n)
@@ -156,19 +165,21 @@ def pull_back(
     through_slots = partial(_through_slots, system, replay, by)
 
     on_ratio = jnp.where(live, shares[None], 0)
+    # The map is linear, so one evaluation gives its slope in on_z and one its constant.
     per_z, fixed = through_slots(live.astype(z.dtype), 0.0), through_slots(0.0, on_ratio)
     on_z, on_rows = _through_sums(system, proposal, z, shares, per_z=per_z, fixed=fixed)
     total = through_slots(jnp.where(live, on_z, 0), on_ratio)
 
     # The ends and the width are s times the system's, and the mean has s times a slope.
-    bounds = [jnp.where(jnp.abs(x) < infinity(x), x, 0) for x in system[:3]]
-    on_s = sum(matmul(bound, part) for bound, part in zip(bounds, total[:3], strict=True))
+    on_intervals = total.lower, total.upper, total.width
+    bounds = [jnp.where(jnp.abs(x) < infinity(x), x, 0) for x in system.intervals]
+    on_s = sum(matmul(bound, part) for bound, part in zip(bounds, on_intervals, strict=True))
     on_steering = None
     if steering is not None:
         on_s += matmul(steering.slope, total.mean)
         on_steering = Steering(matmul(total.mean, s), gain=on_rows[:, 1], sd=total.sd.sum(1))
     on_radius, on_df = pull_scale((on_s, shares))
-    on_lower, on_upper, on_width = (matmul(part, s) for part in total[:3])
+    on_lower, on_upper, on_width = (matmul(part, s) for part in on_intervals)
     on_system = system._replace(
         lower=on_lower, upper=on_upper, width=on_width, coupling=on_rows[:, 0], df=on_df
     )

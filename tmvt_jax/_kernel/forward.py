@@ -32,7 +32,10 @@ from .sweep import pick, sweep
 def points_for(
     system: System, key: Array, *, streams: int, length: int, qmc: bool, extra: int = 0
 ) -> Points:
-    """Coordinates for the scale, the slots, then `extra` more. Pivots get Sobol's best ones."""
+    """Coordinates for the scale, the slots, then `extra` more. Pivots get Sobol's best ones.
+
+    A dependent row draws nothing, so its slot repeats a coordinate and ignores it.
+    """
     m = len(system.pivot)
     points = make_points(key, 1 + m + extra, streams, length, qmc=qmc)
     coordinates = jnp.arange(1 + m + extra).at[1 : 1 + m].set(jnp.cumsum(system.pivot))
@@ -79,7 +82,10 @@ def run_kernel(system: System, proposal: Proposal, u: Array, *, fast: bool = Fal
         return (log_weight + ratio, lower, upper, slot.pivot), z
 
     def in_general() -> tuple[Array, Array]:
-        carry, z = sweep(on_interval, (log_weight, s, s, jnp.array(True)), rows[..., None], len(s))
+        unset = jnp.zeros_like(s)  # The first slot, as if after a pivot, takes its own ends.
+        carry, z = sweep(
+            on_interval, (log_weight, unset, unset, jnp.array(True)), rows[..., None], len(s)
+        )
         return carry[0], z
 
     if fast:

@@ -50,6 +50,7 @@ def matched(log_mode: Array, curvature: Array, df: Array) -> Radius:
     df = finite_df(df)
     power = df / (1 + 1.5 * df)  # From the Weibull at small df to Wilson and Hilferty's 2 / 3.
     # At small df that long left tail holds mass which the curvature at the mode does not show.
+    # The added variance is an empirical fit, and fades quickly above df = 1.
     return Radius(log_mode, power, jnp.sqrt(power**2 / curvature + 0.3 * (1 / (1 + df)) ** 4))
 
 
@@ -115,7 +116,7 @@ def _scale(radius: Radius, df: Array, near: Array, offset: Array, log_mass: Arra
 def draw_scale(radius: Radius, df: Array, u: Array) -> Scale:
     """By inversion. For the normal, s is 1 with no weight."""
     near, _ = _frame(radius)
-    return _scale(radius, df, near, *draw(u, 1 - u, near, None))
+    return _scale(radius, df, near, *draw(u, 1 - u, near, width=None))
 
 
 def log_weight_at(radius: Radius, df: Array, log_s: Array) -> Array:
@@ -125,13 +126,13 @@ def log_weight_at(radius: Radius, df: Array, log_s: Array) -> Array:
     offset = (
         jnp.where(near > 0, jnp.exp(log_v), jnp.expm1(log_v) + radius.spread**2) / radius.spread
     )
-    return _scale(radius, df, near, offset, anchored_moments(near, width, 1)[0]).log_weight
+    return _scale(radius, df, near, offset, anchored_moments(near, width, order=1)[0]).log_weight
 
 
 def central_scale(radius: Radius, df: Array) -> tuple[Scale, Array]:
     """The scale at the mean of v, and the slope there of its log weight in log s."""
     near, width = _frame(radius)
-    log_mass, offset = anchored_moments(near, width, 1)
+    log_mass, offset = anchored_moments(near, width, order=1)
     scale = _scale(radius, df, near, offset, log_mass)
     y = anchor(near, width) + offset
     v_per_spread = jnp.where(near > 0, offset, 1 / radius.spread - radius.spread + offset)

@@ -28,10 +28,13 @@ def sweep(
 ) -> tuple[Any, Array]:
     """For each k: carry, out[k] = step(carry, k, sums), where sums = tensordot(rows[k], out).
 
-    rows has shape (m, sums, m, outputs) and rows[k, :, j] is zero from j = k on. out has shape
+    Each of m steps reads `reads` sums and writes `outputs` values, for each of `count` points. The
+    kernel reads 1 or 2 and writes z; its adjoint does the reverse.
+
+    rows has shape (m, reads, m, outputs) and rows[k, :, j] is zero from j = k on. out has shape
     (m, outputs, count). To fill the last block, step also gets a few k >= m, which it must ignore.
     """
-    m, sums, _, outputs = rows.shape
+    m, reads, _, outputs = rows.shape
     blocks = -(-m * outputs // _BLOCK)
     size = -(-m // blocks)
     blocks = -(-m // size)
@@ -39,7 +42,7 @@ def sweep(
     rows = jnp.pad(rows, ((0, padded - m), (0, 0), (0, padded - m), (0, 0)))
 
     def product(length: int, block_rows: Array, out: Array) -> Array:
-        left = block_rows[:, :, :length].reshape(size * sums, length * outputs)
+        left = block_rows[:, :, :length].reshape(size * reads, length * outputs)
         return matmul(left, out[:length].reshape(length * outputs, count))
 
     # Shapes are static, so a block multiplies by the shortest of a few prefixes that covers it.
@@ -52,7 +55,7 @@ def sweep(
         first = block * size
         block_rows = lax.dynamic_slice_in_dim(rows, first, size)
         outer = lax.switch((first + stride - 1) // stride, products, block_rows, out)
-        outer = outer.reshape(size, sums, count)
+        outer = outer.reshape(size, reads, count)
         inner = lax.dynamic_slice_in_dim(block_rows, first, size, axis=2)
 
         def run_row(k: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:

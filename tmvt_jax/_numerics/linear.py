@@ -18,6 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+_SMALL = 16  # Measured: above this, a loop of LAPACK calls is faster.
+
 
 def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -32,10 +34,11 @@ def compensated_matmul(a: Array, b: Array) -> Array:
     return matmul(high_a, high_b) + (matmul(a - high_a, b) + matmul(high_a, b - high_b))
 
 
-def _one_at_a_time(routine: Callable[..., Any]) -> Any:
+def _one_at_a_time(routine: Callable[..., Any], *, small: Callable[..., Any] | None = None) -> Any:
     """`routine`, which `vmap` turns into a loop on a CPU. It has no derivative.
 
-    It takes one matrix, or a matrix and the right side of a linear system.
+    It takes one matrix, or a matrix and the right side of a linear system. `small` does the same
+    in plain array operations, which are faster on a batch of small matrices.
     """
     looped = custom_vmap(routine)
 
@@ -49,10 +52,12 @@ def _one_at_a_time(routine: Callable[..., Any]) -> Any:
         def member(index: Array) -> Any:
             return looped(*(x[index] if b else x for x, b in zip(operands, batched, strict=True)))
 
-        def together() -> Any:
-            return jax.vmap(routine, [0 if b else None for b in batched])(*operands)
+        def together(f: Callable[..., Any] = routine) -> Any:
+            return jax.vmap(f, [0 if b else None for b in batched])(*operands)
 
         def in_turn() -> Any:
+            if small is not None and operands[0].shape[-1] <= _SMALL:
+                return together(small)
             return lax.map(member, jnp.arange(size))
 
         results = lax.platform_dependent(cpu=in_turn, default=together) if size else together()
@@ -61,11 +66,28 @@ def _one_at_a_time(routine: Callable[..., Any]) -> Any:
     return looped
 
 
+def _eliminate(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination with partial pivoting. Rows stay where they are until the end."""
+    size, index = len(matrix), jnp.arange(len(matrix))
+
+    def clear(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        table, unused = state
+        column = table[:, k]
+        row = jnp.argmax(jnp.where(unused, jnp.abs(column), -1))
+        unit, chosen = table[row] / column[row], index == row
+        table = jnp.where(chosen[:, None], unit[None], table - jnp.outer(column, unit))
+        return (table, unused & ~chosen), row
+
+    start = jnp.concatenate([matrix, right.reshape(size, -1)], 1), jnp.ones(size, bool)
+    (table, _), rows = lax.scan(clear, start, index)
+    return table[rows, size:].reshape(right.shape)
+
+
 _cholesky = _one_at_a_time(lax.linalg.cholesky)
 _eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 _qr = _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _singular_values = _one_at_a_time(partial(jnp.linalg.svd, compute_uv=False))
-_solve = _one_at_a_time(jnp.linalg.solve)
+_solve = _one_at_a_time(jnp.linalg.solve, small=_eliminate)
 _solve_lower = _one_at_a_time(partial(jax.scipy.linalg.solve_triangular, lower=True))
 _solve_upper = _one_at_a_time(partial(jax.scipy.linalg.solve_triangular, lower=False))
 

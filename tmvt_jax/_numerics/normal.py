@@ -100,7 +100,7 @@ def log_mass(a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Arra
     a, b, (_, near, width) = _framed(a, b, width)
     empty = (width == 0) | (a == jnp.inf) | (b == -jnp.inf)
     near, width = jnp.where(empty, 0, near), jnp.where(empty, 1, width)
-    scaled = anchored_moments(near, width, 1)[0]
+    scaled = anchored_moments(near, width, order=1)[0]
     # Close to 1, only the two tails that are left out keep the log's relative accuracy.
     wide = near < -1
     ends = jnp.where(wide[None], jnp.stack([-a, b]), 1)
@@ -113,7 +113,7 @@ def log_mass(a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Arra
 def moments(a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Moments:
     """Mean and variance of Z given a < Z < b."""
     a, b, interval = _framed(a, b, width)
-    _, offset, variance = anchored_moments(interval.near, interval.width, 2)
+    _, offset, variance = anchored_moments(interval.near, interval.width, order=2)
     return Moments(locate(interval, offset, (a, b), jnp.zeros_like(a)), variance)
 
 

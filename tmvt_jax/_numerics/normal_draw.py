@@ -100,7 +100,7 @@ def draw(u: Array, complement: Array, near: Array, width: Array | None) -> tuple
 
 
 class Slopes(NamedTuple):
-    """The derivatives of what `draw` returns."""
+    """The derivatives of what `draw` returns: the offset, and the scaled log mass."""
 
     offset_by_u: Array
     offset_by_near: Array

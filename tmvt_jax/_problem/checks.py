@@ -108,7 +108,7 @@ def sanitise(problem: Problem) -> tuple[Problem, Array]:
         df=jnp.array(jnp.inf),
         loc=jnp.zeros(d),
         constraints=None if problem.constraints is None else jnp.eye(m, d),
-        root=root._replace(matrix=jnp.eye(d), rank=jnp.int32(d), cut=jnp.zeros(())),
+        root=root._replace(matrix=jnp.eye(d), rank=jnp.int32(d), dropped=jnp.zeros(())),
     )
     problem = problem._replace(sigma=problem.sigma / 2 + problem.sigma.T / 2, root=root)
     return jax.tree.map(lambda a, b: jnp.where(status == 0, a, b), problem, harmless), status

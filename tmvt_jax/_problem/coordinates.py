@@ -40,8 +40,8 @@ def _differentiable(root: Root, sigma: Array) -> Array:
     # An eigenvector root has orthogonal columns, and the other kind is triangular.
     lengths = (unit**2).sum(0)
     orthogonal = unit.T / jnp.where(lengths > 0, lengths, 1)[:, None]
-    triangle = jnp.where(root.cut > 0, jnp.eye(d), unit + jnp.diag(variance <= 0))
-    whitener = jnp.where(root.cut > 0, orthogonal, invert_lower(triangle)) / scale[None, :]
+    triangle = jnp.where(root.is_spectral, jnp.eye(d), unit + jnp.diag(variance <= 0))
+    whitener = jnp.where(root.is_spectral, orthogonal, invert_lower(triangle)) / scale[None, :]
     with_whitened = matmul(sigma, whitener.T)
     covariance = jnp.concatenate([matmul(whitener, with_whitened), with_whitened])
     stacked = jnp.concatenate([jnp.eye(d), root.matrix])
@@ -113,5 +113,7 @@ def reproduces_sigma(problem: Problem, back: WayBack, lost_sd: Array) -> Array:
     on_diagonal = (unit**2).sum(1) - (variance > 0)
     on_probe = matmul(unit, matmul(probe, unit)) - matmul(problem.sigma, probe / scale) / scale
     # Well above rounding, and well below what any feasible number of draws could show.
-    allowed = by_precision(unit, 1e-6, 1e-3) + 2 * problem.root.cut + jnp.minimum(lost_sd**2, 1e-3)
+    allowed = (
+        by_precision(unit, 1e-6, 1e-3) + 2 * problem.root.dropped + jnp.minimum(lost_sd**2, 1e-3)
+    )
     return jnp.maximum(jnp.abs(on_diagonal), jnp.abs(on_probe)).max() < allowed

@@ -22,39 +22,46 @@ from .rows import Rows, infinity, standardise
 
 
 class System(NamedTuple):
-    """s * lower[k] <= z[target[k]] + coupling[k] @ z <= s * upper[k], for slot k and scale s."""
+    """s * lower[j] <= z[target[j]] + coupling[j] @ z <= s * upper[j], for slot j and scale s."""
 
-    lower: Array
-    upper: Array
-    width: Array
+    lower: Array  # (m,)
+    upper: Array  # (m,)
+    width: Array  # (m,): upper - lower, without cancellation.
     coupling: Array  # (m, m), strictly lower triangular
-    df: Array
-    pivot: Array
-    target: Array
+    df: Array  # ()
+    pivot: Array  # (m,): whether each slot holds a pivot.
+    target: Array  # (m,): the slot whose z each slot bounds. For a pivot that is its own.
+
+    @property
+    def intervals(self) -> tuple[Array, Array, Array]:
+        return self.lower, self.upper, self.width
 
 
 class Factor(NamedTuple):
     """A system, and the way back to the rows. There are m rows and room for k = min(m, d) pivots.
 
-    Standardised row `rows[j]` is cholesky[j] @ z / s, with z by slot. Row i is also
+    Standardised row `row_in_slot[j]` is cholesky[j] @ z / s, with z by slot. Row i is also
     loadings[i] @ z / s, with z by pivot in turn; those z are in the slots `pivot_slots`.
     """
 
     system: System
     cholesky: Array  # (m, m)
-    rows: Array  # (m,): the row in each slot.
+    row_in_slot: Array  # (m,)
     loadings: Array  # (m, k), zero past the rank.
     pivot_slots: Array  # (k,)
     directions: Array | None  # (d, k): the Q of the QR factorisation. None for a box.
     order: Array  # (m,): the pivots in turn, then the dependent rows.
     rank: Array
-    growth: Array  # (m,): how much elimination magnifies rounding in each slot's variance.
+    elimination_growth: Array  # (m,): how much it magnifies rounding in each slot's variance.
     lost_sd: Array  # (): the most that any row may have lost as rounding, as a deviation.
 
 
 def rounding_sd(like: Array) -> float:
-    """A standardised row's loading below this is taken to be an exact zero."""
-    return by_precision(like, 1e-9, 1e-5)
+    """A standardised row's loading below this is taken to be an exact zero.
+
+    In float64 that covers redundant rows which were stored in float32.
+    """
+    return by_precision(like, 3e-7, 1e-5)
 
 
 def pivot_triangle(loadings: Array, pivots: Array, rank: Array) -> Array:
@@ -103,25 +110,30 @@ def factorise(problem: Problem, rows: Rows, order: Array | None = None) -> Facto
         directions *= jnp.where(steps < rank, jnp.sign(jnp.diag(triangle)), 0)[None, :]
         loadings = linear.matmul(rows.root, directions)
         left_over = ((rows.root - linear.matmul(loadings, directions.T)) ** 2).sum(1)
+    # The last pivot, counted in turn, on which each row loads; -1 for a constant row.
     significant = jnp.abs(loadings) > rounding_sd(loadings)
     last = jnp.where(is_pivot, ordering.step, jnp.where(significant, steps[None, :], -1).max(1))
+    left_over += (jnp.where(steps[None, :] > last[:, None], loadings, 0) ** 2).sum(1)
     loadings = as_loadings(loadings, rows.correlation[:, pivots], pivots, rank)
 
+    # Sort by that pivot, with its dependent rows before it. If x0 and x1 are the pivots, the rows
+    # (x0, x1, x0 + x1, 2 x0) take the slots in the order (2 x0, x0, x0 + x1, x1).
     slots = jnp.argsort(2 * last + is_pivot)
     pivot, index = is_pivot[slots], jnp.arange(m)
-    target = lax.cummin(jnp.where(pivot, index, m - 1), reverse=True)
+    target = lax.cummin(jnp.where(pivot, index, m - 1), reverse=True)  # The next pivot.
+    # Column j holds the loadings on the z of slot j, up to each row's target.
     reached = pivot[None, :] & (index[None, :] <= target[:, None])
     cholesky = jnp.where(reached, loadings[slots][:, last[slots]], 0)
     return Factor(
         system=_system(rows, cholesky, slots, pivot, target),
         cholesky=cholesky,
-        rows=slots,
+        row_in_slot=slots,
         loadings=loadings,
         pivot_slots=jnp.argsort(slots)[pivots],
         directions=directions,
         order=order,
         rank=rank,
-        growth=rounding_growth(ordering.probes)[slots],
+        elimination_growth=rounding_growth(ordering.probes)[slots],
         lost_sd=jnp.sqrt(left_over + rows.lost_sd**2).max(),
     )
 

@@ -15,7 +15,8 @@ from .._numerics.approximations import by_precision
 from .._numerics.linear import matmul
 from .._running.hints import light_jit
 from .factor import Factor, rounding_sd
-from .rows import NEGLIGIBLE, Rows, infinity, tail_bound
+from .rows import Rows, infinity
+from .spread import NEGLIGIBLE, tail_bound
 
 _MOST_STEPS = 100  # The violated rows settle within about 10.
 
@@ -36,7 +37,9 @@ def _least_violations(
     out: it may be there by rounding alone.
     """
     eps, k = float(jnp.finfo(matrix.dtype).eps), matrix.shape[1]
-    damping = jnp.maximum(eps**0.6, 30 * row_error)  # So that no step runs far along those.
+    # A step goes a thousandth of the way along those. With the test for being stuck below, the
+    # floor lets directions down to eps^0.9 count as real.
+    damping = jnp.maximum(eps**0.6, 30 * row_error)
 
     def violation(values: Array) -> Array:
         return values - jnp.clip(values, lower, upper)
@@ -61,7 +64,7 @@ def _least_violations(
         removable = matmul(excess, q[: len(matrix)])
         move = linear.solve_upper(r, removable)
         violated = size > 16 * noise
-        # No move removes more than a sliver of the violation, so it is a Farkas certificate.
+        # No move removes more than a trace of the violation, so it is a Farkas certificate.
         stuck = jnp.linalg.norm(removable) <= eps**0.3 * size + noise
         stuck |= jnp.linalg.norm(matmul(excess, matrix)) <= row_error * size
         z = state.z - line_minimum(values, matmul(matrix, move)) * move

@@ -59,6 +59,7 @@ def choose_pivots(rows: Rows, dimension: int, most: Array, order: Array | None) 
             stable = free & (state.variance >= floor)
             score = jnp.where(stable, jnp.nan_to_num(normal.log_mass(*ends)), jnp.inf)
             # Near ties go to the first row of large variance, so rounding does not pick the order.
+            # Large is about half the largest, and not exactly, as a half is itself a likely tie.
             tied = score <= score.min() * (1 - 1e-3) + 100 * eps
             j = jnp.argmax(tied & (state.variance >= 0.49 * (state.variance * tied).max()))
         else:
@@ -70,11 +71,12 @@ def choose_pivots(rows: Rows, dimension: int, most: Array, order: Array | None) 
         column = jnp.where(free, column / sd[j], 0)
         variance = state.variance - column**2
         probes = state.probes - jnp.outer(jnp.where(chosen, 0, column / sd[j]), state.probes[j])
+        rounding = 8 * eps * (1 + rounding_growth(probes))  # With a margin for the probes' luck.
         return Ordering(
             rank=state.rank + 1,
             columns=state.columns.at[state.rank].set(column),
             step=jnp.where(chosen, state.rank, state.step),
-            free=free & ~chosen & (variance > 8 * eps * (1 + rounding_growth(probes))),
+            free=free & ~chosen & (variance > rounding),
             variance=variance,
             mean=state.mean + column * normal.moments(*(end[j] for end in ends)).mean,
             probes=probes,

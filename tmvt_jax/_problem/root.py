@@ -33,9 +33,14 @@ class Root(NamedTuple):
     matrix: Array
     rank: Array
     eps: Array  # The precision in which sigma was given.
-    cut: Array  # About the largest eigenvalue that was dropped; 0 for a Cholesky factor.
+    dropped: Array  # About the largest eigenvalue that was dropped; 0 for a Cholesky factor.
     least: Array  # The least eigenvalue; 0 for a Cholesky factor.
     weakest: Array  # The least eigenvalue that was kept; 1 for a Cholesky factor.
+
+    @property
+    def is_spectral(self) -> Array:
+        """Whether sigma is singular or nearly so, and the root is made of eigenvectors."""
+        return self.dropped > 0
 
 
 def _correlation(sigma: Any, xp: Any) -> tuple[Any, Any]:
@@ -63,10 +68,10 @@ def _from_spectrum(values: Any, vectors: Any, eps: float, xp: Any) -> Root:
     # Rounding moves eigenvalues about as far up as down, and by a few eps of the largest. float32
     # has no digits to spare for a wide margin.
     kept = values > xp.maximum(-3 * values[0], (8 if eps < 1e-10 else 2) * eps * values[-1])
-    cut = xp.maximum(xp.where(kept, 0, xp.abs(values)).max(), eps)
+    dropped = xp.maximum(xp.where(kept, 0, xp.abs(values)).max(), eps)
     matrix = (vectors * xp.sqrt(xp.where(kept, values, 0))[None, :])[:, ::-1]
     weakest = xp.where(kept, values, values[-1]).min()
-    return Root(matrix, kept.sum(dtype="int32"), 0 * cut + eps, cut, values[0], weakest)
+    return Root(matrix, kept.sum(dtype="int32"), 0 * dropped + eps, dropped, values[0], weakest)
 
 
 def concrete_root(sigma: np.ndarray) -> Root:
@@ -83,7 +88,7 @@ def concrete_root(sigma: np.ndarray) -> Root:
             values, vectors = np.linalg.eigh(correlation)
             root = _from_spectrum(values, vectors, eps, np)
             exact = _from_spectrum(values, vectors, float(np.finfo(np.float64).eps), np)
-            if exact.rank == root.rank < len(sigma) and exact.cut < 1e-12:
+            if exact.rank == root.rank < len(sigma) and exact.dropped < 1e-12:
                 root = exact  # As for small integers: float32 has held the matrix without rounding.
         # Under x64 a float32 matrix has its rounding cut out, and is otherwise taken as exact.
         root = root._replace(
@@ -110,8 +115,8 @@ def _refined(root: Root, correlation: Array, largest: Array, vectors: Array) -> 
     # The solver's own rounding is gone, and it was about 30 times that of a computed kernel.
     least = jnp.minimum(root.least + 2 * root.eps * largest, root.least / 32)
     # It mixed the dropped vectors, which keeps the sum of their eigenvalues.
-    cut = jnp.clip(jnp.maximum(dropped.sum(), dropped.max()), root.eps, root.cut)
-    refined = root._replace(matrix=matrix, least=least, cut=cut)
+    largest_dropped = jnp.clip(jnp.maximum(dropped.sum(), dropped.max()), root.eps, root.dropped)
+    refined = root._replace(matrix=matrix, least=least, dropped=largest_dropped)
     return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(matrix).all(), a, b), refined, root)
 
 

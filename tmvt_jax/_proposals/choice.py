@@ -39,7 +39,10 @@ _LOOKAHEAD_GAIN = 0.65
 
 
 def worth_fitting(n: int, rows: int) -> bool:
-    """The fit costs about as much as 50 points a row, and a pilot needs points to judge by."""
+    """The fit costs about as much as 50 points a row, and a pilot needs points to judge by.
+
+    12,288 is where the main run first has Sobol nets of 1,024 points.
+    """
     return n >= max(12_288, 100 * rows)
 
 

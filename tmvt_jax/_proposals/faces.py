@@ -22,6 +22,7 @@ from .._problem.definition import Problem
 from .._problem.factor import Factor, factorise
 from .._problem.rows import Rows, infinity, standardise
 from .._running.hints import light_jit
+from .rounding import tail_rounding
 
 
 class Faces(NamedTuple):
@@ -46,12 +47,14 @@ def _within_range(problem: Problem, rows: Rows) -> tuple[Rows, Array]:
     log_distance = jnp.log(jnp.maximum(gaps, 0)) - jnp.log(rows.scale)[None]
     nearest = lax.stop_gradient(jnp.where(finite, log_distance, jnp.inf).min())
     excess = nearest - jnp.log(by_precision(gaps, 1e30, 1e12))
-    needed = (excess > 0) & finite.any() & ~student.is_normal(rows.df)
+    needed = (excess > 0) & finite.any() & ~student.is_normal(rows.df) & ~rows.empty
     log_shrink = jnp.where(needed, -excess, 0)
     shrunk = jnp.where(needed, gaps, 1) * jnp.exp(log_shrink) / rows.scale[None]
     below, above = jnp.where(finite, jnp.minimum(shrunk, far), far)
     pulled = -below, above, jnp.minimum(below + above, far)
-    lower, upper, width = (jnp.where(needed, a, b) for a, b in zip(pulled, rows[:3], strict=True))
+    lower, upper, width = (
+        jnp.where(needed, a, b) for a, b in zip(pulled, rows.intervals, strict=True)
+    )
     return rows._replace(lower=lower, upper=upper, width=width), log_shrink
 
 
@@ -67,12 +70,9 @@ def find_faces(problem: Problem, *, order: Array | None = None) -> Faces:
     absent = fixed_distance >= far[:, None]
     log_tail = student.log_cdf(-jnp.where(absent, jnp.inf, fixed_distance), fixed.df)
     top = jnp.nan_to_num(log_tail.max(), neginf=0)
-    # The deeper a tail, the more a change of its bound or its variance moves it.
-    depth = 1 + 2 * jnp.abs(top)
-    steepness = jnp.sqrt(jnp.minimum(depth, 1 + fixed.df))
-    by_row = fixed.growth * depth + jnp.abs(fixed.centre / fixed.scale) * steepness
-    by_row *= jnp.exp(log_tail.max(1) - top)
-    rounding = jnp.finfo(top.dtype).eps * (8 + by_row.max()) + factor.lost_sd * steepness / 2
+    # Each row counts by its tail, and a lost deviation by how fast the largest tail falls.
+    rounding = (tail_rounding(fixed, top) * jnp.exp(log_tail.max(1) - top)).max()
+    rounding += factor.lost_sd * jnp.sqrt(jnp.minimum(1 + 2 * jnp.abs(top), 1 + fixed.df)) / 2
     rounding += fixed.constant_error / jnp.maximum(jnp.exp(top), jnp.finfo(top.dtype).tiny)
     certain = rows.empty | rows.zero_width.any()
     return Faces(problem, rows, factor, distance, log_tail, log_shrink, certain, rounding, status)

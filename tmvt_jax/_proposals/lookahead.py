@@ -71,7 +71,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
             ends = s * system.lower, s * system.upper
             a, b = ((end - cavity_mean) / sd for end in ends)
             interval = frame(a, b, s * system.width / sd)
-            log_mass, offset, spread = anchored_moments(interval.near, interval.width, 2)
+            log_mass, offset, spread = anchored_moments(interval.near, interval.width, order=2)
             log_mass -= anchor(interval.near, interval.width) ** 2 / 2
             return log_mass, locate(interval, sd * offset, ends, cavity_mean), spread
 

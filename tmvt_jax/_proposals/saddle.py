@@ -2,7 +2,8 @@
 
 The unknown is the tilt, (log of the typical scale, mu). Given it, psi is stationary in the tilt at
 the point whose coordinates are the means of their proposals, and that point lies in the region.
-What is left is to maximise a concave function without constraints. A Newton update:
+psi there is concave in the point, and any tilt gives a point of the region, so what is left is a
+maximum without constraints. A Newton update:
 
 1. `_central_path` finds that point for a trial tilt, and psi there.
 2. `_expand` takes psi's first and second derivatives by autodiff.
@@ -72,7 +73,7 @@ def _central_path(mu: Array, log_s: Array, system: System) -> tuple[Array, Array
         shift = matmul(coupling, z)
         ends = s * lower - shift, s * upper - shift
         interval = frame(ends[0] - mu, ends[1] - mu, s * width)
-        log_mass, offset = anchored_moments(interval.near, interval.width, 1)
+        log_mass, offset = anchored_moments(interval.near, interval.width, order=1)
         point = locate(interval, offset, ends, mu)
         log_proposal = -log_mass - log_drop(anchor(interval.near, interval.width), offset)
         return z.at[k].set(point), -point * point / 2 - LOG_ROOT_2PI - log_proposal
@@ -85,7 +86,7 @@ def _log_masses(shift: Array, log_s: Array, system: System) -> Array:
     """The part of psi that couples the coordinates. Each has its own copy of log s."""
     s = radius.to_multiplier(log_s)
     _, near, width = frame(s * system.lower - shift, s * system.upper - shift, s * system.width)
-    return (anchored_moments(near, width, 1)[0] - anchor(near, width) ** 2 / 2).sum()
+    return (anchored_moments(near, width, order=1)[0] - anchor(near, width) ** 2 / 2).sum()
 
 
 class _Expansion(NamedTuple):
@@ -96,9 +97,9 @@ class _Expansion(NamedTuple):
     by_mu: Array
     log_s_rate: Array  # The derivative of log s in the radial tilt, tilt[0].
     bend: Array  # The derivative of by_log_s in it.
-    by_shifts: Array  # The second derivative of each log mass in its shift, coupling @ z + mu,
+    curvature: Array  # The second derivative of each log mass in its shift, coupling @ z + mu,
     mixed: Array  # and its mixed derivative in the shift and log s.
-    varying: Array  # The terms of psi that depend on the system.
+    system_terms: Array  # The terms of psi that depend on the system.
 
 
 def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) -> _Expansion:
@@ -108,7 +109,7 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
     at = matmul(system.coupling, z) + mu, scale.log_s * ones
     with_slopes = jax.value_and_grad(_log_masses, (0, 1))
     (log_masses, first), hessian = jax.linearize(lambda *x: with_slopes(*x, system), *at)
-    (by_shifts, mixed), (_, by_scales) = hessian(ones, 0 * ones)[1], hessian(0 * ones, ones)[1]
+    (curvature, mixed), (_, by_scales) = hessian(ones, 0 * ones)[1], hessian(0 * ones, ones)[1]
     by_z = matmul(first[0], system.coupling) - mu
     by_log_s = slope + first[1].sum()
     # psi is concave in s but not in log s; the last term makes this Newton's method in s.
@@ -119,7 +120,7 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
         mu + first[0] - z,
         log_s_rate,
         bend,
-        by_shifts,
+        curvature,
         mixed,
         scale.log_weight + log_masses,
     )
@@ -133,8 +134,13 @@ def _radial_and_rate(tilt: Array, df: Array) -> Any:
 def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[Array, Array]:
     """The changes of tilt and z that cancel the slopes in `residual`, to first order.
 
-    The 2d equations reduce to d in the change of the proposals' standardised means, and that
-    matrix is as well conditioned as sigma however small the proposals' variances are.
+    Let K be the coupling, and g the derivatives of the log masses in their shifts K z + mu. The
+    slopes by_z = K' g - mu and by_mu = mu + g - z give the changes of mu and z from that of g:
+
+        d_mu = by_z + K' d_g,   d_z = by_mu + d_mu + d_g,   d_shift = drift + response @ d_g.
+
+    What is solved is d_g = curvature * d_shift + mixed * d_log_s, with one more equation for the
+    scale. That matrix is as well conditioned as sigma however small the proposals' variances are.
     """
     coupling, live = system.coupling, ~is_normal(system.df)
     response = matmul(coupling, coupling.T) + coupling + coupling.T
@@ -142,12 +148,13 @@ def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[
     mixed = jnp.where(live, at.mixed, 0)
     matrix = jnp.block([
         [jnp.where(live, at.bend, 1)[None, None], matmul(mixed, response)[None, :]],
-        [-at.log_s_rate * mixed[:, None], jnp.eye(len(mixed)) - at.by_shifts[:, None] * response],
+        [-at.log_s_rate * mixed[:, None], jnp.eye(len(mixed)) - at.curvature[:, None] * response],
     ])  # fmt: skip
     radial = jnp.where(live, -residual.by_log_s, 0) - matmul(mixed, drift)
-    solution = solve(matrix, jnp.append(radial, at.by_shifts * drift))
-    d_mu = residual.by_z + matmul(solution[1:], coupling)
-    return jnp.append(solution[0], d_mu), residual.by_mu + d_mu + solution[1:]
+    solution = solve(matrix, jnp.append(radial, at.curvature * drift))
+    d_radial, d_g = solution[0], solution[1:]
+    d_mu = residual.by_z + matmul(d_g, coupling)
+    return jnp.append(d_radial, d_mu), residual.by_mu + d_mu + d_g
 
 
 class _State(NamedTuple):
@@ -191,7 +198,7 @@ class _Newton(IterativeSolver):
         better = (psi > best.psi + noise) | ((psi > best.psi - noise) & (error < best.error))
         better &= jnp.isfinite(error) & jnp.isfinite(psi)
         stalled = (best.error**2 < noise) & ~(error < best.error / 2) & (psi > best.psi - noise)
-        found = Saddle(trial, psi, scale.log_s, z, stiffness=-at.by_shifts, error=error)
+        found = Saddle(trial, psi, scale.log_s, z, stiffness=-at.curvature, error=error)
         # The quadratic model of psi holds over a change of about 2 in log s.
         length = jnp.minimum(jnp.minimum(1, 4 * state.length), 2 / jnp.abs(step[0]))
         moved = state._replace(best=found, step=step, length=length)
@@ -220,8 +227,9 @@ def _first_tilt(system: System) -> Array:
 
 def _softened(system: System, factor: Array) -> System:
     """Each row with its own z counted 1 / factor times, as if it had that much more noise."""
-    bounds = (jnp.where(jnp.abs(x) < infinity(x), x * factor, x) for x in system[:3])
-    return System._make((*bounds, system.coupling * factor[:, None], *system[4:]))
+    lower, upper, width = (jnp.where(abs(x) < infinity(x), x * factor, x) for x in system.intervals)
+    coupling = system.coupling * factor[:, None]
+    return system._replace(lower=lower, upper=upper, width=width, coupling=coupling)
 
 
 class _Search(NamedTuple):
@@ -268,7 +276,7 @@ def _solve_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Saddle, Sa
     d_tilt, d_z = _newton_step(at, change, *primals)
     # At a fixed tilt, log s still moves with df; psi is stationary in it as in the rest.
     zeros = jax.tree.map(jnp.zeros_like, saddle)
-    return saddle, zeros._replace(tilt=d_tilt, z=d_z, psi=change.varying)
+    return saddle, zeros._replace(tilt=d_tilt, z=d_z, psi=change.system_terms)
 
 
 def has_converged(saddle: Saddle) -> Array:

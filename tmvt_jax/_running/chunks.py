@@ -39,7 +39,7 @@ def points_per_chunk(chunk_size: Any, dimension: int) -> int:
 
 
 def lay_out(n: int, *, qmc: bool, chunk_size: int) -> Layout:
-    """Exactly n plain points, or 12 to 24 Sobol nets whose total is within about 4% of n."""
+    """Exactly n plain points, or 12 to 24 Sobol nets whose total is within 5% of n."""
     if not qmc:
         return Layout(1, n, min(n, chunk_size))
     length = power_of_two_below(n // FEWEST_STREAMS)

@@ -1,6 +1,7 @@
 """Hints that shape the code XLA makes, and that spare eager calls code they do not need.
 
-None changes a result. Each was measured to pay, so measure again before removing one.
+Each was measured to pay, so measure again before removing one. None changes a result, except that
+`known_true` lets an eager call take a branch that a traced one cannot.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from .._interface.inputs import is_concrete
 
-_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 @jax.custom_jvp
@@ -66,23 +67,24 @@ def known_true(flag: Any) -> bool:
 def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     """jit for a step that takes far longer to compile than to run.
 
-    Called eagerly on a CPU, it uses XLA's older code generator, which compiles twice as fast.
+    Called eagerly on a CPU, it uses XLA's older code generator and optimises less, which
+    compiles about twice as fast.
     """
     plain = jax.jit(f, **keywords)
-    quick = jax.jit(f, compiler_options=_OLDER_GENERATOR, **keywords)
+    quick = jax.jit(f, compiler_options=_QUICK_COMPILATION, **keywords)
 
     @wraps(f)
     def call(*args: Any, **options: Any) -> Any:
         eager = runs_eagerly((args, options))
-        return (quick if eager and _has_older_generator() else plain)(*args, **options)
+        return (quick if eager and _can_compile_quickly() else plain)(*args, **options)
 
     return call
 
 
 @cache
-def _has_older_generator() -> bool:
+def _can_compile_quickly() -> bool:
     try:
-        jax.jit(jnp.negative, compiler_options=_OLDER_GENERATOR).lower(0.0).compile()
+        jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"

@@ -10,14 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._kernel.forward import points_for, run_kernel
-from .._proposals.solution import (
-    ROUNDING_LIMIT,
-    Solution,
-    rank_error,
-    tilting_proposal,
-    weight_noise,
-    weighting_status,
-)
+from .._proposals.rounding import ROUNDING_LIMIT, rank_error, weight_noise
+from .._proposals.solution import Solution, tilting_proposal, weighting_status
 from .._running.points import Points
 from .finish import checked_draws
 
@@ -43,12 +37,14 @@ class InsideProposer(NamedTuple):
         solution, factor = self.solution, self.solution.factor
         log_weight, log_s, z = run_kernel(factor.system, tilting_proposal(solution), u, fast=True)
         # psi*, raised by what rounding and the solver's last step could add to a log weight.
-        envelope = solution.saddle.psi + 8 * weight_noise(solution) + 4 * solution.saddle.error
+        # Both are rough sizes, and a wide margin on them costs next to no acceptance.
+        envelope = (
+            solution.saddle.psi + 8 * weight_noise(solution.saddle) + 4 * solution.saddle.error
+        )
         return log_weight - envelope, log_s, z[factor.pivot_slots]
 
     def resolves(self, typical: Array) -> Array:
-        log_typical_weight = self.solution.saddle.psi + jnp.log(typical)
-        return rank_error(self.solution, log_typical_weight) < ROUNDING_LIMIT
+        return rank_error(self.solution.factor, -jnp.log(typical)) < ROUNDING_LIMIT
 
     def finish(self, key: Array, log_s: Array, z: Array) -> tuple[Array, Array]:
         problem, rows, factor, *_ = self.solution

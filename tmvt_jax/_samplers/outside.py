@@ -18,7 +18,7 @@ from .._numerics import student, student_quantile
 from .._numerics.linear import matmul
 from .._problem.rows import infinity
 from .._proposals.faces import Faces, pick_by_mass
-from .._proposals.solution import ROUNDING_LIMIT
+from .._proposals.rounding import ROUNDING_LIMIT
 from .._running.hints import all_in_batch
 from .._running.points import Points, make_points
 from .finish import checked_draws

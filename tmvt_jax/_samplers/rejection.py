@@ -151,9 +151,9 @@ def _draw_part(key: Array, proposer: Proposer, quota: Quota) -> Draws:
 
     def advance(run: _Run) -> _Run:
         proposed = on_each_device(mesh, propose, (proposer, points, run.rounds))
-        log_chance, accept, rows = (x.reshape(per_round, *x.shape[2:]) for x in proposed)
-        # Accepted rows move to the front; whatever follows them is overwritten or cut off.
-        front = rows[jnp.argsort(~accept, stable=True)]
+        log_chance, accept, batch_points = (x.reshape(per_round, *x.shape[2:]) for x in proposed)
+        # Accepted points move to the front; whatever follows them is overwritten or cut off.
+        front = batch_points[jnp.argsort(~accept, stable=True)]
         accepted = jnp.minimum(run.accepted + accept.sum(dtype=jnp.int32), n)
         if progress:
             tick(accepted - run.accepted)

@@ -1,13 +1,12 @@
-"""An estimate of either side of a region, taken from the other side when it is near 1.
+"""The entry point of every estimate: inside a region or outside it, directly or by complement.
 
-Points drawn on one side cannot see a rare exit to the other, so 1 - prob would be noise. An eager
-call with the method "auto" notices that, and estimates the rare side instead. Under jit that
-would double what every call compiles, so there the error bar only widens to cover the truth.
+Points drawn on one side of a region's boundary cannot see a rare crossing to the other, so near 1,
+1 - prob would be noise. An eager call with the method "auto" notices that, and estimates the rare
+side too. Under jit that would double what every call compiles, so there the error bar only widens.
 """
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +20,7 @@ from .inside import estimate_inside
 from .outside import estimate_outside
 from .request import Request
 
-BY_COMPLEMENT = -1  # The `proposal` of a plan that takes the other side.
+BY_COMPLEMENT = -1  # The `proposal` in the plan of an estimate that changed sides.
 _COMPLEMENT_RTOL = 0.004  # So that five errors of 1 - prob stay within 2%.
 _MOST_GROWTH = 32  # How many times n the other side may use to reach that.
 
@@ -34,39 +33,33 @@ def estimate(
     outside: bool = False,
     solution: Solution | None = None,
 ) -> Estimate:
+    """Estimate the side asked for, and if it hides its complement, the other; return the better.
+
+    `solution` is that of this problem, if the caller has it already.
+    """
     this_side, other_side = partial(estimate_inside, solution=solution), estimate_outside
     if outside:
         this_side, other_side = other_side, this_side  # type: ignore[assignment]
-    if request.method != "auto":
-        return this_side(key, problem, request)
-
-    def from_other_side() -> Estimate:
-        settings = request.settings._replace(progress=False).growing_to(
-            min(_MOST_GROWTH * request.n, 2**30)
-        )
-        finer = request._replace(settings=settings, rtol=jnp.asarray(_COMPLEMENT_RTOL))
-        return _complement(other_side(key, problem, finer), request.rtol)
-
-    if request.plan is not None:
-        if known_true(_takes_other_side(request.plan.proposal)):
-            return from_other_side()
-        return this_side(key, problem, request)
     direct = this_side(key, problem, request)
-    if request.narrow_sides and known_true((problem.lower == problem.upper).any()):
+    if not (_may_change_sides(problem, request) and known_true(_hides_its_complement(direct))):
         return direct
-    if not known_true(_hides_its_complement(direct)):
-        return direct
-    indirect = from_other_side()
+
+    settings = request.settings._replace(progress=False)
+    settings = settings.growing_to(min(_MOST_GROWTH * request.n, 2**30))
+    finer = request._replace(settings=settings, rtol=jnp.asarray(_COMPLEMENT_RTOL), plan=None)
+    indirect = _complement(other_side(key, problem, finer), direct, request.rtol)
     usable = indirect.status in (Status.OK, Status.TOLERANCE_NOT_MET)
-    if not (usable and indirect.rel_error <= direct.rel_error):
-        return direct._replace(n=direct.n + indirect.n)
-    bound = jnp.maximum(direct.log_upper_bound, indirect.log_prob)
-    return indirect._replace(n=direct.n + indirect.n, log_upper_bound=bound)
+    better = usable and indirect.rel_error <= direct.rel_error
+    return indirect if better else direct._replace(n=indirect.n)
 
 
-def _takes_other_side(proposal: Array) -> Array:
-    with jax.ensure_compile_time_eval():
-        return proposal == BY_COMPLEMENT
+def _may_change_sides(problem: Problem, request: Request) -> bool:
+    """A plan freezes the side too, unless it comes from an estimate that changed sides."""
+    if request.method != "auto":
+        return False
+    if request.narrow_sides and known_true((problem.lower == problem.upper).any()):
+        return False  # Such a probability stands for a density, and has no complement.
+    return request.plan is None or known_true(request.plan.proposal == BY_COMPLEMENT)
 
 
 @light_jit
@@ -77,7 +70,8 @@ def _hides_its_complement(direct: Estimate) -> Array:
 
 
 @light_jit
-def _complement(other: Estimate, rtol: Array | None) -> Estimate:
+def _complement(other: Estimate, direct: Estimate, rtol: Array | None) -> Estimate:
+    """One minus `other`, to stand in for `direct`."""
     nothing = other.log_prob == -jnp.inf
     log_prob = jnp.where(nothing, 0, log1mexp(jnp.where(nothing, -1, other.log_prob)))
     rel_error = other.rel_error * lax.stop_gradient(jnp.exp(other.log_prob - log_prob))
@@ -89,8 +83,8 @@ def _complement(other: Estimate, rtol: Array | None) -> Estimate:
         log_prob=log_prob,
         prob=jnp.exp(log_prob),
         rel_error=rel_error,
-        log_upper_bound=jnp.zeros_like(log_prob),
-        n=other.n,
+        log_upper_bound=direct.log_upper_bound,
+        n=other.n + direct.n,
         status=jnp.where(settled, status, other.status),
-        plan=other.plan._replace(proposal=jnp.int32(BY_COMPLEMENT)),
+        plan=direct.plan._replace(proposal=jnp.int32(BY_COMPLEMENT)),
     )
