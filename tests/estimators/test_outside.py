@@ -134,3 +134,16 @@ def test_gradient_in_a_batch(precision, d):
     if precision == "float64" and d == 4:
         own = [(both(batch + e / 1000)[0] - both(batch - e / 1000)[0]) / 2e-7 for e in steps]
         np.testing.assert_allclose(gradient, np.transpose(own), rtol=1e-4, atol=1e-7)
+
+
+def test_a_biased_hessian_is_refused():
+    with pytest.raises(TypeError, match="no second derivatives"):
+        jax.make_jaxpr(jax.hessian(lambda b: outside(KEY, None, b, structured(4, 0.9)).log_prob))(
+            5.0
+        )
+
+
+def test_one_row_beyond_the_stand_in_for_infinity():
+    assert tmvt.probability(KEY, None, 1e300, 1, 1).log_prob == approx(
+        -1e-300 / np.pi, rel=1e-9, abs=0
+    )

@@ -2,20 +2,21 @@
 
 Points drawn on one side of a region's boundary cannot see a rare crossing to the other, so near 1,
 1 - prob would be noise. An eager call with the method "auto" notices that, and estimates the rare
-side too. Under jit that would double what every call compiles, so there the error bar only widens.
+side too. Under jit, vmap or grad that would double what every call compiles, so there the error
+bar only widens.
 """
 
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._interface.results import Estimate
 from .._interface.status import Status, has_value
 from .._numerics.student import log1mexp
 from .._problem.definition import Problem
 from .._proposals.solution import Solution
-from .._running.hints import known_true, light_jit
+from .._running.hints import light_jit, runs_eagerly
 from .inside import estimate_inside
 from .outside import estimate_outside
 from .request import Request
@@ -41,7 +42,8 @@ def estimate(
     if outside:
         this_side, other_side = other_side, this_side  # type: ignore[assignment]
     direct = this_side(key, problem, request)
-    if not (_may_change_sides(problem, request) and known_true(_hides_its_complement(direct))):
+    free = runs_eagerly((direct, problem, request.plan)) and _may_change_sides(problem, request)
+    if not (free and _hides_its_complement(direct)):
         return direct
 
     settings = request.settings._replace(progress=False)
@@ -57,14 +59,13 @@ def _may_change_sides(problem: Problem, request: Request) -> bool:
     """A plan freezes the side too, unless it comes from an estimate that changed sides."""
     if request.method != "auto":
         return False
-    if request.narrow_sides and known_true((problem.lower == problem.upper).any()):
+    if request.narrow_sides and (problem.lower == problem.upper).any():
         return False  # Such a probability stands for a density, and has no complement.
-    return request.plan is None or known_true(request.plan.proposal == BY_COMPLEMENT)
+    return request.plan is None or bool(request.plan.proposal == BY_COMPLEMENT)
 
 
 @light_jit
 def _hides_its_complement(direct: Estimate) -> Array:
-    direct = lax.stop_gradient(direct)
     coarse = direct.rel_error * direct.prob > _COMPLEMENT_RTOL * -jnp.expm1(direct.log_prob)
     return has_value(direct.status) & (direct.prob > 0.5) & coarse
 
@@ -72,9 +73,8 @@ def _hides_its_complement(direct: Estimate) -> Array:
 @light_jit
 def _complement(other: Estimate, direct: Estimate, rtol: Array | None) -> Estimate:
     """One minus `other`, to stand in for `direct`."""
-    nothing = other.log_prob == -jnp.inf
-    log_prob = jnp.where(nothing, 0, log1mexp(jnp.where(nothing, -1, other.log_prob)))
-    rel_error = other.rel_error * lax.stop_gradient(jnp.exp(other.log_prob - log_prob))
+    log_prob = log1mexp(other.log_prob)
+    rel_error = other.rel_error * jnp.exp(other.log_prob - log_prob)
     rel_error += jnp.finfo(rel_error.dtype).eps  # `prob` itself is rounded.
     unmet = False if rtol is None else ~(rel_error <= rtol)
     settled = (other.status == Status.OK) | (other.status == Status.TOLERANCE_NOT_MET)

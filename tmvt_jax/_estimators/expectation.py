@@ -20,6 +20,7 @@ from .._interface.results import Expectation
 from .._interface.status import Status, first_failure, has_value, precision_status
 from .._kernel import radius
 from .._kernel.forward import points_for, run_kernel
+from .._numerics.approximations import normal_quantile
 from .._numerics.linear import matmul
 from .._numerics.student import is_normal
 from .._problem.coordinates import (
@@ -72,7 +73,7 @@ def _weighted(
         log_weight, log_s, z = run_kernel(
             system, proposal._replace(radius=scale_proposal), u[: 1 + m]
         )
-        unseen = jax.scipy.special.ndtri(u[1 + m :]).T
+        unseen = normal_quantile(u[1 + m :]).T
         x = into_box(problem, to_original(problem, back, log_s, z[factor.pivot_slots].T, unseen))
         log_peak, weights = relative_weights(log_weight)
         # Points without weight may lie outside the region, where the function need not be finite.

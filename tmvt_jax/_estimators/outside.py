@@ -18,10 +18,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._interface.inputs import without_derivative
 from .._interface.results import Estimate, Plan
 from .._kernel import radius
 from .._numerics import student
-from .._numerics.approximations import LOG_ROOT_2PI
+from .._numerics.approximations import LOG_ROOT_2PI, normal_quantile
 from .._numerics.interval import anchor, half_line
 from .._numerics.linear import matmul
 from .._numerics.normal_draw import draw
@@ -35,6 +36,11 @@ from .quadrature import few_rows_outside
 from .request import Request
 from .verdict import Findings, by_quadrature, conclude, sampling_target
 
+_NO_HESSIAN = (
+    "With outside=True and more than two rows there are no second derivatives: the estimate has "
+    "kinks, which would bias them. Take finite differences of the gradient at a fixed key, with a "
+    "step of a few hundredths of a deviation."
+)
 _QUANTILE_ERROR = 1e-10  # Of the approximations in a normal tail.
 # Rows that a point serves. At 1,000 rows they cost about as much as making y does.
 _ROWS_A_POINT = 24
@@ -77,7 +83,10 @@ class _Mixture(NamedTuple):
         return make_points(key, dimension, streams, length, qmc=qmc)
 
     def weigh(self, u: Array) -> tuple[Array, Callable[[Array], Any]]:
-        return _log_weights(self, u), lambda shares: jax.vjp(_log_weights, self, u)[1](shares)[0]
+        def pull_back(shares: Array) -> _Mixture:
+            return jax.vjp(_log_weights, without_derivative(self, _NO_HESSIAN), u)[1](shares)[0]
+
+        return _log_weights(self, u), pull_back
 
 
 def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
@@ -96,7 +105,7 @@ def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
 
     # The other rows, (2, n, m), follow as that row moves from its value in y to the one drawn.
     own = jnp.arange(y.shape[1])[None] == row[:, None]
-    move = side * (start + offset) - mirror * jnp.where(own, y, 0).sum(1)[None]
+    move = side * (start + offset) - mirror * jnp.take_along_axis(y, row[:, None], 1).T
     values = mirror[..., None] * y[None] + move[..., None] * mixture.correlation[row][None]
     lower, upper = (s[..., None] * bound[None, None] for bound in (mixture.lower, mixture.upper))
     others = jnp.where(own[None], 0, jnp.maximum(jnp.maximum(lower - values, values - upper), 0))
@@ -109,7 +118,7 @@ def _log_weights(mixture: _Mixture, u: Array) -> Array:
     """In each turn every point serves one row. The weight is the sum over turns and faces."""
     (m, k), turns = mixture.loadings.shape, min(len(mixture.lower), _ROWS_A_POINT)
     sets = u[:-1].reshape(2 + k, mixture.sets, -1).transpose(1, 0, 2)
-    ys = matmul(jax.scipy.special.ndtri(sets[:, 2:]).mT, mixture.loadings.T[None])
+    ys = matmul(normal_quantile(sets[:, 2:]).mT, mixture.loadings.T[None])
     if m == turns:
         rows, log_chance = jnp.arange(m)[:, None], jnp.zeros(m)
     else:

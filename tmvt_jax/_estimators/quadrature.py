@@ -14,7 +14,8 @@ from .._proposals.rounding import tail_rounding
 def _input_rounding(rows: Rows, log_prob: Array) -> Array:
     rows, log_prob = lax.stop_gradient((rows, log_prob))
     bounded = jnp.minimum(jnp.abs(rows.lower), jnp.abs(rows.upper)) < infinity(log_prob)
-    return jnp.where(bounded, tail_rounding(rows, log_prob), 0).sum() + rows.constant_error
+    by_rows = jnp.where(bounded, tail_rounding(rows, log_prob), 0).sum()
+    return jnp.finfo(log_prob.dtype).eps + by_rows + rows.constant_error
 
 
 def _with_infinities(rows: Rows) -> list[Array]:

@@ -4,6 +4,7 @@ import contextlib
 import operator
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol, TypeAlias
 
 import jax
@@ -203,9 +204,15 @@ def refuse(name: str, bad: Any, cause: str) -> None:
         raise ValueError(f"{name}[{index}] {cause}" if index else f"{name} {cause}")
 
 
-@jax.custom_jvp
-def without_derivative(values: Any) -> Any:
-    """The same values, for a sampler that must refuse to be differentiated.
+_BIASED_DRAWS = (
+    "These draws cannot be differentiated: accepting and rejecting would bias the gradient. "
+    "Put jax.lax.stop_gradient on the arguments, or use TruncatedMVT.expect for an expectation."
+)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_derivative(values: Any, reason: str = _BIASED_DRAWS) -> Any:
+    """The same values, for a computation that must refuse to be differentiated.
 
     It refuses at once. `lazy_refusal.py` waits to see whether the derivative is used.
     """
@@ -213,8 +220,5 @@ def without_derivative(values: Any) -> Any:
 
 
 @without_derivative.defjvp
-def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise TypeError(
-        "These draws cannot be differentiated: accepting and rejecting would bias the gradient. "
-        "Put jax.lax.stop_gradient on the arguments, or use TruncatedMVT.expect for an expectation."
-    )
+def _refuse_derivative(reason: str, primals: tuple, tangents: tuple) -> Any:
+    raise TypeError(reason)

@@ -60,3 +60,8 @@ def tail_quantile(minus_log_mass: Array) -> Array:
     x = jnp.sqrt(minus_log_mass) - float(np.sqrt(np.log(2)))
     top, bottom = by_precision(x, coefficients.QUANTILE_SLOPE_64, coefficients.QUANTILE_SLOPE_32)
     return x * polynomial(x, top) / polynomial(x, bottom)
+
+
+def normal_quantile(u: Array) -> Array:
+    """The standard normal's, several times faster than JAX's own `ndtri`."""
+    return jnp.sign(u - 0.5) * tail_quantile(-log(jnp.minimum(u, 1 - u)))

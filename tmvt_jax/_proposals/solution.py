@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._interface.inputs import is_concrete
 from .._interface.status import Status, first_failure, precision_status
 from .._kernel import radius
 from .._kernel.slots import Proposal
@@ -13,7 +14,7 @@ from .._problem.definition import Problem
 from .._problem.factor import Factor, factorise
 from .._problem.feasibility import is_empty
 from .._problem.rows import Rows, standardise
-from .._running.hints import known_true, light_jit
+from .._running.hints import light_jit
 from .rounding import ROUNDING_LIMIT, input_rounding, weight_noise
 from .saddle import Saddle, find_saddle, has_converged
 
@@ -32,7 +33,7 @@ class Solution(NamedTuple):
 def solve(problem: Problem, *, order: Array | None = None) -> Solution:
     """Check, standardise, order and factor the rows, find the tilt, and test for emptiness."""
     solution, independent = _factor_and_tilt(problem, order)
-    if known_true(independent):
+    if is_concrete(independent) and independent:
         return solution  # Such rows cannot conflict, so an eager call need not compile the test.
     return solution._replace(
         status=_unless_empty(solution.status, is_empty(solution.rows, solution.factor))

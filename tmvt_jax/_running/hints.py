@@ -1,7 +1,6 @@
-"""Hints that shape the code XLA makes, and that spare eager calls code they do not need.
+"""Hints that shape the code XLA makes.
 
-Each was measured to pay, so measure again before removing one. None changes a result, except that
-`known_true` lets an eager call take a branch that a traced one cannot.
+Each was measured to pay, so measure again before removing one. None changes a result.
 """
 
 from collections.abc import Callable
@@ -54,14 +53,6 @@ def keep_whole(f: Callable[..., Any]) -> Callable[..., Any]:
 
 def runs_eagerly(arguments: Any) -> bool:
     return is_concrete(arguments, jnp.negative(0.0))  # Under jit even a constant is traced.
-
-
-def known_true(flag: Any) -> bool:
-    """Whether a flag can be read now, as it cannot under jit or vmap, and holds."""
-    try:
-        return bool(flag)
-    except jax.errors.ConcretizationTypeError:
-        return False
 
 
 def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from .._interface.status import Status, first_failure, precision_status
 from .._kernel import radius
 from .._numerics import student, student_quantile
+from .._numerics.approximations import normal_quantile
 from .._numerics.linear import matmul
 from .._problem.rows import infinity
 from .._proposals.faces import Faces, pick_by_mass
@@ -77,7 +78,7 @@ class OutsideProposer(NamedTuple):
         t = -side * student_quantile.quantile(log_tail[face] + jnp.log(u[1]), rows.df, log=True)
         log_s, value = _given_row(t, rows.df, u[2:4])
 
-        z, along = jax.scipy.special.ndtri(u[4:]), loadings[row].T
+        z, along = normal_quantile(u[4:]), loadings[row].T
         length = jnp.maximum((along**2).sum(0), 0.5)  # It is 1 to rounding, or 0 for a constant.
         z += along * ((value - (along * z).sum(0)) / length)[None]
         values, s = matmul(loadings, z), radius.to_multiplier(log_s)[None]
