@@ -102,6 +102,11 @@ def test_a_rare_inside_shows_in_the_outside():
     assert -np.expm1(estimate.log_prob) == approx(2.0**-20, rel=1e-6, abs=0)
 
 
+def test_both_sides_keep_within_max_n():
+    estimate = tmvt.probability(KEY, -5, 5, structured(3, 0.9), n=1024, rtol=0.01, max_n=2048)
+    assert (estimate.n, estimate.plan.proposal) == (2048, -1)
+
+
 def test_a_plan_repeats_an_estimate_from_the_other_side():
     problem = in_twenty(*NEAR_ONE[1][:5])
     first = tmvt.probability(KEY, *problem)

@@ -46,8 +46,12 @@ def estimate(
     if not (free and _hides_its_complement(direct)):
         return direct
 
-    settings = request.settings._replace(progress=False)
-    settings = settings.growing_to(min(_MOST_GROWTH * request.n, 2**30))
+    settings, budget = request.settings, min(_MOST_GROWTH * request.n, 2**29)
+    if request.rtol is not None:  # The two sides share the caller's budget.
+        budget = min(budget, settings.most_points - int(direct.n))
+        if budget < settings.layout.streams * settings.layout.length:
+            return direct
+    settings = settings._replace(progress=False).growing_to(budget)
     finer = request._replace(settings=settings, rtol=jnp.asarray(_COMPLEMENT_RTOL), plan=None)
     indirect = _complement(other_side(key, problem, finer), direct, request.rtol)
     usable = indirect.status in (Status.OK, Status.TOLERANCE_NOT_MET)

@@ -97,7 +97,10 @@ def _weighted(
     value = result(jnp.ones(layout.streams))
     jackknife = (layout.streams - 1) * jax.vmap(result)(1 - jnp.eye(layout.streams))
     floor = weight_noise(solution.saddle) * jnp.abs(lax.stop_gradient(value))
-    std_error = jnp.hypot(replicate_error(jackknife), floor)
+    # If one stream has all the weight, leaving it out leaves nothing.
+    std_error = jnp.nan_to_num(
+        jnp.hypot(replicate_error(jackknife), floor), nan=jnp.inf, posinf=jnp.inf
+    )
 
     n = layout.streams * layout.length
     underflow = jnp.finfo(value.dtype).tiny ** (spare / jnp.maximum(order, 1e-3))

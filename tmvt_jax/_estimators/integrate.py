@@ -54,6 +54,10 @@ class Settings(NamedTuple):
     mesh: Mesh | None = None
     progress: bool = False
 
+    @property
+    def most_points(self) -> int:
+        return self.layout.streams * self.layout.length << self.doublings
+
     def growing_to(self, budget: int) -> "Settings":
         streams, length, size = self.layout
         length -= length % size  # Doubling works in whole chunks.

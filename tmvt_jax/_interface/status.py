@@ -48,7 +48,7 @@ _MESSAGES = {
     Status.OK: "The call succeeded.",
     Status.INVALID_BOUNDS: "lower and upper must be free of NaN, with lower <= upper.",
     Status.INVALID_SIGMA: (
-        "sigma must be finite, symmetric and positive semi-definite. Outside jit, the same call "
+        "sigma must be finite, symmetric and positive semi-definite. A call with concrete values "
         "names the entry or the eigenvalue at fault."
     ),
     Status.INVALID_DF: "df must be positive; use inf for the normal.",
