@@ -143,16 +143,13 @@ def _system(rows: Rows, cholesky: Array, slots: Array, pivot: Array, target: Arr
     own = cholesky[jnp.arange(len(slots)), target]
     own = jnp.where(own == 0, 1, own)
 
-    def per_own(values: Array) -> Array:
-        values = values[slots]
-        finite = jnp.abs(values) < infinity(values)
-        return jnp.where(finite, jnp.where(finite, values, 0) / jnp.abs(own), values)
-
-    lower, upper = per_own(rows.lower), per_own(rows.upper)
+    values = jnp.stack(rows.intervals)[:, slots]
+    finite = jnp.abs(values) < infinity(values)
+    lower, upper, width = jnp.where(finite, jnp.where(finite, values, 0) / abs(own)[None], values)
     return System(
         lower=jnp.where(own > 0, lower, -upper),
         upper=jnp.where(own > 0, upper, -lower),
-        width=per_own(rows.width),
+        width=width,
         coupling=jnp.tril(cholesky / own[:, None], -1),
         df=rows.df,
         pivot=pivot,

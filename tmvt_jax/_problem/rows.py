@@ -48,8 +48,12 @@ def vanishing_width(like: Array) -> float:
     return by_precision(like, 1e-40, 1e-12)
 
 
-def _in_deviations(top: Array, bottom: Array, scale: Array, *, bounded: Array, sign: int) -> Array:
-    """(top - bottom) / scale, or an infinity of this sign for a row that is not `bounded`."""
+def _in_deviations(
+    lower: Array, upper: Array, centre: Array, scale: Array, bounded: Array
+) -> Array:
+    """The standardised lower, upper and width, (3, m). A row not `bounded` is the whole line."""
+    top, bottom = jnp.stack([lower, upper, upper]), jnp.stack([centre, centre, lower])
+    scale, bounded, sign = scale[None], bounded[None], jnp.array([[-1], [1], [1]])
     finite = bounded & (jnp.abs(top - bottom) / scale < infinity(scale))
     beyond = jnp.where(bounded & ~jnp.isnan(top - bottom), jnp.sign(top - bottom), sign)
     gap = jnp.where(finite, top, 0) - jnp.where(finite, bottom, 0)
@@ -78,11 +82,11 @@ def standardise(problem: Problem) -> Rows:
     at_infinity = (lower == jnp.inf) | (upper == -jnp.inf)
     bounded = varies & ~at_infinity
     zero_width = bounded & (lower == upper)
-    width = _in_deviations(upper, lower, scale, bounded=bounded, sign=1)
+    lower, upper, width = _in_deviations(lower, upper, centre, scale, bounded)
     unit_root = jnp.where(varies[:, None], spread.root / sd[:, None], 0)
     return Rows(
-        lower=_in_deviations(lower, centre, scale, bounded=bounded, sign=-1),
-        upper=_in_deviations(upper, centre, scale, bounded=bounded, sign=1),
+        lower=lower,
+        upper=upper,
         width=jnp.where(zero_width, vanishing_width(lower), width),
         correlation=correlation,
         root=None if constraints is None else unit_root,
