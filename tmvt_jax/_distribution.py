@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._estimators.estimate import estimate
-from ._estimators.expectation import covariance, expectation
+from ._estimators.expectation import covariance, expectation, with_rescue
 from ._estimators.law import log_mass_below, log_pdf
 from ._estimators.lower_bound import lower_bound_of
 from ._estimators.request import DEFAULT_N, Request, default_request
@@ -31,7 +32,7 @@ from ._pickles import law_attributes, law_state
 from ._problem.arguments import as_problem
 from ._problem.labels import align_points, coordinate_labels
 from ._proposals.solution import solve
-from ._running.chunks import FEWEST_STREAMS, Layout
+from ._running.chunks import FEWEST_STREAMS
 from ._samplers.inside import InsideProposer
 from ._samplers.rejection import advice, draw_from, quota_for
 
@@ -143,27 +144,27 @@ class TruncatedMVT:
         """
         order = as_float("order", order)
         refuse("order", order.ndim > 0 or ~((order >= 0) & (order <= 2)), "must be from 0 to 2")
-        result = expectation(self._key, self._solution, f, self._layout(), order)
+        result = self._expected(partial(expectation, f=f, order=order))
         report(result.status)
         return result
 
     def mean(self) -> Expectation:
         """E X, of shape (d,). Under tails too heavy for it to exist, it raises ValueError."""
-        result = expectation(self._key, self._solution, jnp.asarray, self._layout(), jnp.ones(()))
+        result = self._expected(partial(expectation, f=jnp.asarray, order=jnp.ones(())))
         report(result.status)
         return result
 
     def cov(self) -> Expectation:
         """The (d, d) covariance. Under tails too heavy for it to exist, it raises ValueError."""
-        result = covariance(self._key, self._solution, self._layout())
+        result = self._expected(covariance)
         report(result.status)
         return result
 
     def _request(self) -> Request:
         return default_request(self._n, len(self._problem.lower), narrow_sides=True)
 
-    def _layout(self) -> Layout:
-        return self._request().settings.layout
+    def _expected(self, run: Callable[..., Expectation]) -> Expectation:
+        return with_rescue(run, self._key, self._solution, self._n)
 
     def _as_points(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         x, d = as_float("x", align_points("x", x, self._labels)), len(self._problem.loc)

@@ -105,5 +105,5 @@ def probability(
     request = Request(n, settings, method=method, rtol=target, plan=plan)
     with progress_bar(settings.progress, n if rtol is None else None, "points"):
         result = estimate(key, problem, request, outside=outside)
-    report(result.status, "" if outside else request.advice(result.status, rows))
+    report(result.status, "" if outside else request.advice(result.status))
     return result

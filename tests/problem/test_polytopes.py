@@ -101,16 +101,26 @@ def test_float32_proves_emptiness_from_the_constraints_alone(float32):
         estimate(lower, upper, PAIRS @ PAIRS.T + 1e-8 * np.eye(6), 0.5)
 
 
-def test_a_small_region_is_not_taken_for_empty():
-    with pytest.raises(RuntimeError, match="No point fell in the region"):
-        estimate(
-            [0, -inf, -inf, 0, -inf, -inf],
-            [inf, 1e-7, *[inf] * 4],
-            SIGMA,
-            4,
-            LOC,
-            PAIRS * np.c_[[1, 1, 0, 1, 0, 0]],
-        )
+def test_a_small_region_is_found():
+    """x0 >= x1 >= x2 >= x0 - gap is a triangle over which the density is flat."""
+    rows, gap = PAIRS * np.c_[[1, 1, 0, 1, 0, 0]], 1e-5
+    problem = [0, -inf, -inf, 0, -inf, -inf], [inf, gap, *[inf] * 4], SIGMA, 4, LOC, rows
+    sides = rows[[0, 3]]
+    density = stats.multivariate_t(sides @ LOC, sides @ SIGMA @ sides.T, 4).pdf([0, 0])
+    assert_close(estimate(*problem), np.log(density * gap**2 / 2), slack=1e-4)
+
+
+@pytest.mark.parametrize(("d", "log_prob"), [(10, -24.36928), (20, -60.75763)])
+def test_a_small_simplex(d, log_prob):
+    """Its draws are Dirichlet's, reweighted by a normal density that is nearly flat."""
+    problem = [0] * d + [None], [None] * d + [1], 1.0, inf, 0, np.vstack([np.eye(d), np.ones(d)])
+    assert_close(tmvt.probability(KEY, *problem), log_prob)
+    draws, rng = tmvt.sample(KEY, *problem, n=20_000), np.random.default_rng(0)
+    assert draws.acceptance > 0.05
+    naive = rng.dirichlet(np.ones(d + 1), 200_000)[:, :d]
+    naive = naive[rng.exponential(size=len(naive)) > (naive**2).sum(1) / 2]
+    for direction in (np.ones(d), np.eye(d)[0], np.eye(d)[-1]):
+        assert stats.ks_2samp(draws.x @ direction, naive @ direction).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("method", ["tilting", pytest.param("lookahead", marks=pytest.mark.slow)])

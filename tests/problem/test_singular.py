@@ -10,6 +10,7 @@ import tmvt_jax as tmvt
 from tmvt_jax._problem import coordinates
 
 from ..judges import KEY, approx, assert_close, structured
+from .annealing import anneal
 
 inf = np.inf
 
@@ -65,6 +66,35 @@ def test_monotone_and_convex_processes(precision, d, length, alpha, order):
 @pytest.mark.parametrize("d", [100, pytest.param(400, marks=pytest.mark.slow)])
 def test_bounded_processes(precision, d, length):
     check_process(-2.5, 2, kernel(d, length), None, slack=0)
+
+
+# By `anneal` over eight seeds, for 100 points: length, order, log probability and its standard
+# error, and the mean of the first value, which is good to 0.025.
+LONG_PROCESSES = [(0.03, 1, -87.57, 0.1, -3.179), (0.05, 2, -91.05, 0.1, 2.521)]
+
+
+@pytest.mark.parametrize(("length", "order", "log_prob", "error", "_"), LONG_PROCESSES)
+def test_monotone_or_convex_over_many_length_scales(length, order, log_prob, error, _):
+    problem = 0, inf, kernel(100, length), inf, 0, differences(100, order)
+    estimate = tmvt.probability(KEY, *problem)
+    assert_close(estimate, log_prob, slack=3 * error)
+    assert estimate.rel_error < 0.1
+    assert estimate.plan.proposal > 0
+    assert estimate.log_prob < estimate.log_upper_bound < log_prob + 13
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("length", "order", "log_prob", "error", "mean"), LONG_PROCESSES)
+def test_moments_over_many_length_scales(length, order, log_prob, error, mean):
+    sigma, rows = kernel(100, length), differences(100, order)
+    values, vectors = np.linalg.eigh(sigma)
+    root = (vectors * np.abs(values) ** 0.5)[:, values > 1e-13 * values[-1]]
+    assert abs(anneal((rows @ root)[:-order], seed=8)[0] - log_prob) < 4 * 3 * error
+    found = tmvt.TruncatedMVT(0, inf, sigma, constraints=rows).mean()
+    assert abs(found.value[0] - mean) < 4 * np.hypot(found.std_error[0], 0.025)
+    chains = tmvt.approximate_gibbs(KEY, 0, inf, sigma, constraints=rows, n=6000)
+    gibbs_error = chains.x[..., 0].std() / chains.effective_size[0] ** 0.5
+    assert abs(chains.x[..., 0].mean() - mean) < 4 * np.hypot(gibbs_error, 0.025)
 
 
 def test_known_values():

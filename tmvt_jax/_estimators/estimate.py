@@ -1,9 +1,13 @@
-"""The entry point of every estimate: inside a region or outside it, directly or by complement.
+"""The entry point of every estimate: inside a region or outside it, and a second try if need be.
 
-Points drawn on one side of a region's boundary cannot see a rare crossing to the other, so near 1,
-1 - prob would be noise. An eager call with the method "auto" notices that, and estimates the rare
-side too. Under jit, vmap or grad that would double what every call compiles, so there the error
-bar only widens.
+An eager call with the method "auto" looks at its first result, and tries again in two cases:
+
+- Near 1. Points drawn on one side of a region's boundary cannot see a rare crossing to the other,
+  so 1 - prob would be noise. It estimates the rare side too.
+- Where a few points carry all the weight. It takes the look-ahead proposal, and more points.
+
+Under jit, vmap or grad that would double what every call compiles, so there the error bar widens
+or the status says so.
 """
 
 from functools import partial
@@ -12,18 +16,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._interface.results import Estimate
-from .._interface.status import Status, has_value
+from .._interface.status import Status, has_value, lacks_weight
 from .._numerics.student import log1mexp
 from .._problem.definition import Problem
 from .._proposals.solution import Solution
 from .._running.hints import light_jit, runs_eagerly
 from .inside import estimate_inside
 from .outside import estimate_outside
-from .request import Request
+from .request import MOST_GROWTH, Request, points_for_rescue
 
 BY_COMPLEMENT = -1  # The `proposal` in the plan of an estimate that changed sides.
 _COMPLEMENT_RTOL = 0.004  # So that five errors of 1 - prob stay within 2%.
-_MOST_GROWTH = 32  # How many times n the other side may use to reach that.
+_RESCUE_RTOL = 0.02  # Look-ahead weights have heavy tails, and a looser error is less sure.
 
 
 def estimate(
@@ -34,38 +38,58 @@ def estimate(
     outside: bool = False,
     solution: Solution | None = None,
 ) -> Estimate:
-    """Estimate the side asked for, and if it hides its complement, the other; return the better.
+    """The better of the first estimate and any second one.
 
     `solution` is that of this problem, if the caller has it already.
     """
     this_side, other_side = partial(estimate_inside, solution=solution), estimate_outside
     if outside:
         this_side, other_side = other_side, this_side  # type: ignore[assignment]
-    direct = this_side(key, problem, request)
-    free = runs_eagerly((direct, problem, request.plan)) and _may_change_sides(problem, request)
-    if not (free and _hides_its_complement(direct)):
-        return direct
+    first = this_side(key, problem, request)
+    if not (runs_eagerly((first, problem, request.plan)) and _may_try_again(request)):
+        return first
 
-    settings, budget = request.settings, min(_MOST_GROWTH * request.n, 2**29)
-    if request.rtol is not None:  # The two sides share the caller's budget.
-        budget = min(budget, settings.most_points - int(direct.n))
-        if budget < settings.layout.streams * settings.layout.length:
-            return direct
-    settings = settings._replace(progress=False).growing_to(budget)
-    finer = request._replace(settings=settings, rtol=jnp.asarray(_COMPLEMENT_RTOL), plan=None)
-    indirect = _complement(other_side(key, problem, finer), direct, request.rtol)
-    usable = indirect.status in (Status.OK, Status.TOLERANCE_NOT_MET)
-    better = usable and indirect.rel_error <= direct.rel_error
-    return indirect if better else direct._replace(n=indirect.n)
+    if not outside and lacks_weight(first.status):
+        budget = points_for_rescue(request.n, len(problem.lower))
+        if (again := _again(request, first, budget, _RESCUE_RTOL)) is None:
+            return first
+        second = this_side(key, problem, again._replace(method="lookahead"))
+    elif _has_complement(problem, request) and _hides_its_complement(first):
+        if (again := _again(request, first, MOST_GROWTH * request.n, _COMPLEMENT_RTOL)) is None:
+            return first
+        second = _complement(other_side(key, problem, again), first)
+    else:
+        return first
+    second = _as_asked(second, first, request.rtol)
+    sound = second.status in (Status.OK, Status.TOLERANCE_NOT_MET)
+    if lacks_weight(first.status):
+        better = sound or (has_value(second.status) and not first.rel_error < second.rel_error)
+    else:
+        better = sound and second.rel_error <= first.rel_error
+    return second if better else first._replace(n=second.n)
 
 
-def _may_change_sides(problem: Problem, request: Request) -> bool:
-    """A plan freezes the side too, unless it comes from an estimate that changed sides."""
+def _may_try_again(request: Request) -> bool:
+    """A plan freezes every choice, unless it comes from an estimate that changed sides."""
     if request.method != "auto":
         return False
-    if request.narrow_sides and (problem.lower == problem.upper).any():
-        return False  # Such a probability stands for a density, and has no complement.
     return request.plan is None or bool(request.plan.proposal == BY_COMPLEMENT)
+
+
+def _has_complement(problem: Problem, request: Request) -> bool:
+    """A probability with a narrow side stands for a density, and has none."""
+    return not (request.narrow_sides and (problem.lower == problem.upper).any())
+
+
+def _again(request: Request, first: Estimate, budget: int, rtol: float) -> Request | None:
+    """A request that doubles its points towards rtol, or None if the caller's budget is spent."""
+    settings, budget = request.settings, min(budget, 2**29)
+    if request.rtol is not None:
+        budget = min(budget, settings.most_points - int(first.n))
+        if budget < settings.layout.streams * settings.layout.length:
+            return None
+    settings = settings._replace(progress=False).growing_to(budget)
+    return request._replace(settings=settings, rtol=jnp.asarray(rtol), plan=None)
 
 
 @light_jit
@@ -75,20 +99,23 @@ def _hides_its_complement(direct: Estimate) -> Array:
 
 
 @light_jit
-def _complement(other: Estimate, direct: Estimate, rtol: Array | None) -> Estimate:
+def _complement(other: Estimate, direct: Estimate) -> Estimate:
     """One minus `other`, to stand in for `direct`."""
     log_prob = log1mexp(other.log_prob)
     rel_error = other.rel_error * jnp.exp(other.log_prob - log_prob)
-    rel_error += jnp.finfo(rel_error.dtype).eps  # `prob` itself is rounded.
-    unmet = False if rtol is None else ~(rel_error <= rtol)
-    settled = (other.status == Status.OK) | (other.status == Status.TOLERANCE_NOT_MET)
-    status = jnp.where(unmet, jnp.int32(Status.TOLERANCE_NOT_MET), jnp.int32(Status.OK))
-    return Estimate(
+    return other._replace(
         log_prob=log_prob,
         prob=jnp.exp(log_prob),
-        rel_error=rel_error,
+        rel_error=rel_error + jnp.finfo(rel_error.dtype).eps,  # `prob` itself is rounded.
         log_upper_bound=direct.log_upper_bound,
-        n=other.n + direct.n,
-        status=jnp.where(settled, status, other.status),
         plan=direct.plan._replace(proposal=jnp.int32(BY_COMPLEMENT)),
     )
+
+
+@light_jit
+def _as_asked(second: Estimate, first: Estimate, rtol: Array | None) -> Estimate:
+    """A second estimate, held to the caller's tolerance and not its own, with all the points."""
+    unmet = False if rtol is None else ~(second.rel_error <= rtol)
+    settled = (second.status == Status.OK) | (second.status == Status.TOLERANCE_NOT_MET)
+    status = jnp.where(unmet, jnp.int32(Status.TOLERANCE_NOT_MET), jnp.int32(Status.OK))
+    return second._replace(n=first.n + second.n, status=jnp.where(settled, status, second.status))

@@ -5,6 +5,8 @@
    weights and the weighted terms.
 3. The ratio of the two is the value, and the jackknife over the streams gives its error.
 
+If a few points carry all the weight, an eager call tries again with the look-ahead proposal.
+
 Plain autodiff differentiates all this, since the caller's function is part of it.
 """
 
@@ -17,9 +19,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._interface.results import Expectation
-from .._interface.status import Status, first_failure, has_value, precision_status
+from .._interface.status import Status, first_failure, has_value, lacks_weight, precision_status
 from .._kernel import radius
 from .._kernel.forward import points_for, run_kernel
+from .._kernel.slots import Proposal
 from .._numerics.approximations import normal_quantile
 from .._numerics.linear import matmul
 from .._numerics.student import is_normal
@@ -32,12 +35,15 @@ from .._problem.coordinates import (
 )
 from .._problem.factor import factor_of_sigma
 from .._problem.feasibility import bounded_directions
+from .._proposals.choice import default_lookahead
 from .._proposals.rounding import weight_noise
 from .._proposals.solution import Solution, tilting_proposal, weighting_status
 from .._running.chunks import Layout, accumulate
 from .._running.functions import run_with_function
+from .._running.hints import runs_eagerly
 from .._running.points import uniforms
 from .._running.tally import FEW_POINTS, Tally, relative_weights, replicate_error
+from .request import default_request, points_for_rescue
 
 # Takes points (streams, size, d) and their weights to weighted sums for each stream, and to the
 # size of each point's term. The second function takes the weighted means to the result.
@@ -46,9 +52,15 @@ Finish = Callable[[Any], Array]
 
 
 def _weighted(
-    key: Array, solution: Solution, layout: Layout, order: Any, sums: Sums, finish: Finish
+    key: Array,
+    solution: Solution,
+    proposal: Proposal | None,
+    layout: Layout,
+    order: Any,
+    sums: Sums,
+    finish: Finish,
 ) -> Expectation:
-    """`order` is the power of |x| at which the summed terms grow."""
+    """`order` is the power of |x| at which the summed terms grow. No proposal means tilting."""
     problem, rows, factor, *_ = solution
     system, back = factor.system, way_back(problem, rows, factor)
     m, free = len(system.pivot), free_dimensions(problem)
@@ -60,7 +72,7 @@ def _weighted(
     rank = (factor if free == 0 else factor_of_sigma(problem)[1]).rank
     spare = jnp.where(bounded < rank, problem.df + bounded - order, jnp.inf)
     # The terms grow as s^-order, so the scale's proposal needs that much more mass near zero.
-    proposal = tilting_proposal(solution)
+    proposal = tilting_proposal(solution) if proposal is None else proposal
     heavy = (spare > 0) & (spare < proposal.radius.power)
     heavier = radius.tilted(proposal.radius.log_typical, jnp.where(heavy, spare, 1))
     scale_proposal = jax.tree.map(partial(jnp.where, heavy), heavier, proposal.radius)
@@ -119,30 +131,57 @@ def _weighted(
     return Expectation(value * flag, lax.stop_gradient(std_error) * flag, status)
 
 
+def with_rescue(
+    run: Callable[..., Expectation], key: Array, solution: Solution, n: int
+) -> Expectation:
+    """run(key, solution, proposal, layout) by tilting, or failing that by look-ahead."""
+    rows = len(solution.problem.lower)
+    first = run(key, solution, None, default_request(n, rows).settings.layout)
+    if not (runs_eagerly(first) and lacks_weight(first.status)):
+        return first
+    layout = default_request(points_for_rescue(n, rows), rows).settings.layout
+    second = run(key, solution, default_lookahead(solution), layout)
+    return second if second.status == Status.OK or not has_value(first.status) else first
+
+
 def expectation(
-    key: Array, solution: Solution, f: Callable[[Array], Any], layout: Layout, order: Array
+    key: Array,
+    solution: Solution,
+    proposal: Proposal | None,
+    layout: Layout,
+    *,
+    f: Callable[[Array], Any],
+    order: Array,
 ) -> Expectation:
     loc = solution.problem.loc
     chunk = jax.ShapeDtypeStruct((layout.streams, layout.size, len(loc)), loc.dtype)
     on_chunk = jax.vmap(jax.vmap(lambda point: jnp.asarray(f(point), float)))
     return run_with_function(
-        _expectation, on_chunk, key, solution, order, f_takes=[chunk], layout=layout
+        _expectation, on_chunk, key, solution, proposal, order, f_takes=[chunk], layout=layout
     )
 
 
 def _expectation(
-    on_chunk: Callable[..., Array], key: Array, solution: Solution, order: Array, *, layout: Layout
+    on_chunk: Callable[..., Array],
+    key: Array,
+    solution: Solution,
+    proposal: Proposal | None,
+    order: Array,
+    *,
+    layout: Layout,
 ) -> Expectation:
     def sums(x: Array, weights: Array) -> tuple[Array, Array]:
         values = on_chunk(x)
         total = jnp.einsum("sp,sp...->s...", weights, values, precision="highest")
         return total, jnp.abs(values).reshape(*weights.shape, -1).max(2)
 
-    return _weighted(key, solution, layout, order, sums, lambda mean: mean)
+    return _weighted(key, solution, proposal, layout, order, sums, lambda mean: mean)
 
 
-@partial(jax.jit, static_argnums=2)
-def covariance(key: Array, solution: Solution, layout: Layout) -> Expectation:
+@partial(jax.jit, static_argnums=3)
+def covariance(
+    key: Array, solution: Solution, proposal: Proposal | None, layout: Layout
+) -> Expectation:
     # Moments are taken about the saddle point, which lies near the mean, so they do not cancel.
     problem, rows, factor, saddle, *_ = lax.stop_gradient(solution)
     z, free = saddle.z[factor.pivot_slots][None], jnp.zeros((1, free_dimensions(problem)))
@@ -157,4 +196,4 @@ def covariance(key: Array, solution: Solution, layout: Layout) -> Expectation:
         first, second = means
         return (second + second.T) / 2 - jnp.outer(first, first)
 
-    return _weighted(key, solution, layout, 2, sums, finish)
+    return _weighted(key, solution, proposal, layout, 2, sums, finish)

@@ -68,14 +68,14 @@ def estimate_inside(
         return _by_quadrature(problem, rtol=rtol, narrow_sides=narrow_sides)
     if solution is None:
         solution = solve(problem, order=request.order)
-    if method == "auto" and not choice.worth_fitting(n, rows):
+    if method == "auto" and not request.weighs_proposals(rows):
         method = "tilting"
     proposals = choice.candidates(solution) if method in ("auto", "lookahead") else None
     chosen: Any = choice.DEFAULT_LOOKAHEAD if method == "lookahead" else choice.TILTING
     if method == "auto":
         pilot = choice.pilot_layout(n)
         cost = choice.CANDIDATES * pilot.streams * pilot.length
-        settings = settings.reduced_by(cost)
+        settings = settings.reduced_by(cost if choice.worth_fitting(n, rows) else 0)
         if plan is None:
             system, pilot_points = solution.factor.system, cost
             chosen = choice.choose(
@@ -166,7 +166,8 @@ def _finish(
         # Degenerate weights are then the proposal's fault, and are to be reported as that.
         log_typical = jnp.where(is_degenerate(integral), solution.saddle.psi, log_typical)
     findings = Findings(
-        rounding=_known_rounding(solution) + rank_error(factor, solution.saddle.psi - log_typical),
+        rounding=_known_rounding(solution)
+        + rank_error(factor, solution.saddle, solution.saddle.psi - log_typical),
         log_upper_bound=solution.saddle.psi,
         impossible=impossible,
         certain=is_whole_space(problem),

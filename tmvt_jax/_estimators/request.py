@@ -4,14 +4,22 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._interface.inputs import is_concrete
 from .._interface.results import Plan
 from .._interface.status import Status, remedy_for
-from .._proposals.choice import worth_fitting
+from .._proposals.choice import TILTING, worth_fitting
 from .._running.chunks import lay_out, points_per_chunk
 from .integrate import Settings
 
 DEFAULT_N = 10_000  # Errors are then typically 0.01% to 1%, in milliseconds.
 METHODS = ("auto", "genz", "tilting", "lookahead")
+MOST_GROWTH = 32  # How many times n a second try may use.
+_RESCUE_WORK = 2**27  # Points times rows: some seconds on a CPU.
+
+
+def points_for_rescue(n: int, rows: int) -> int:
+    """The budget of a second try, after a few points carried all the weight."""
+    return max(n, min(MOST_GROWTH * n, _RESCUE_WORK // rows))
 
 
 class Request(NamedTuple):
@@ -30,13 +38,19 @@ class Request(NamedTuple):
     def uses_quadrature(self, rows: int) -> bool:
         return self.method == "auto" and rows <= 2
 
-    def advice(self, status: Array, rows: int) -> str:
+    def weighs_proposals(self, rows: int) -> bool:
+        """Whether "auto" needs all the candidates, for a pilot or because a plan names one."""
+        if self.plan is not None and is_concrete(self.plan) and int(self.plan.proposal) > TILTING:
+            return True
+        return worth_fitting(self.n, rows)
+
+    def advice(self, status: Array) -> str:
         """A method that the caller has not tried, for weights that failed."""
         if self.method == "lookahead":
             untried = "Or try method='tilting', whose weights are bounded."
         elif self.method == "genz":
             untried = "Or use method='auto', which tilts."
-        elif self.method == "auto" and worth_fitting(self.n, rows):
+        elif self.method == "auto":
             untried = ""
         else:
             untried = "Or try method='lookahead', whose proposal anticipates every row."

@@ -113,6 +113,11 @@ def has_value(status: Array) -> Array:
     return jnp.isin(status, jnp.array(_KEEP_THEIR_VALUE, jnp.int32))
 
 
+def lacks_weight(status: Array) -> bool:
+    """Whether a concrete status says that too few points had weight."""
+    return int(status) in (Status.UNRELIABLE, Status.REGION_MISSED)
+
+
 def remedy_for(status: Array, remedies: dict[Status, str]) -> str:
     """A call's own advice for a concrete status, to pass to `report`."""
     return remedies.get(Status(int(status)), "") if is_concrete(status) else ""

@@ -1,9 +1,11 @@
 """The order of the rows, by a Cholesky factorisation that picks its pivots as it goes.
 
-The rule is Gibson, Glasbey and Elston's. At each step:
+The rule is after Gibson, Glasbey and Elston. At each step:
 
 1. Condition every row on the pivots so far, each held at its truncated mean.
-2. Take as the next pivot the row of least conditional mass, among those stable enough.
+2. Take as the next pivot the row of least conditional mass, among those stable enough. Its log
+   counts in proportion to the row's conditional deviation. Otherwise a smooth process would be
+   taken point after neighbouring point, each all but decided by the last, which no tilt can follow.
 3. Set aside the rows whose conditional variance has fallen to rounding. They are dependent.
 
 Nothing here carries a derivative.
@@ -57,7 +59,7 @@ def choose_pivots(rows: Rows, dimension: int, most: Array, order: Array | None) 
         floor = jnp.minimum(_SAFE_VARIANCE, _SHARE_OF_LARGEST * largest)
         if order is None:
             stable = free & (state.variance >= floor)
-            score = jnp.where(stable, jnp.nan_to_num(normal.log_mass(*ends)), jnp.inf)
+            score = jnp.where(stable, jnp.nan_to_num(normal.log_mass(*ends)) * sd, jnp.inf)
             # Near ties go to the first row of large variance, so rounding does not pick the order.
             # Large is about half the largest, and not exactly, as a half is itself a likely tie.
             tied = score <= score.min() * (1 - 1e-3) + 100 * eps

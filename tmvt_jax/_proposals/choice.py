@@ -85,6 +85,10 @@ def candidates(solution: Solution) -> Proposal:
     )
 
 
+def default_lookahead(solution: Solution) -> Proposal:
+    return jax.tree.map(lambda x: x[DEFAULT_LOOKAHEAD], candidates(solution))
+
+
 def _in_main_run(weights: Array, pilot: Layout, main: Layout) -> Array:
     """The share of each candidate's variance that Sobol nets of the main run's length leave."""
     means = weights.reshape(CANDIDATES, pilot.streams, -1).mean(2)

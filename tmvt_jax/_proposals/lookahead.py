@@ -8,6 +8,10 @@ called a site. A round, for all m rows at once:
 3. Move the site towards the one that would give the mean and variance of that cut law.
 4. Take a Newton step in log s towards its most likely value.
 
+Rows that are nearly the same would each narrow the fit as if they were new. So a row that has n
+such copies takes n sites out, and keeps an n-th of the new one (Cunningham, Hennig and
+Lacoste-Julien, 2011).
+
 `propose` then draws coordinate k from the prior times the sites of the later rows, cut to its own
 exact interval. The sites are fitted at one scale s and follow other scales to first order.
 """
@@ -30,6 +34,7 @@ from .saddle import Saddle
 
 _ROUNDS = 16  # Fixed, so that the fit is smooth. It need only be close: weights correct it.
 _RATE = 0.6  # Undamped parallel updates oscillate under strong positive correlation.
+_LIKENESS = 6  # A row counts as a copy of another by this power of their correlation.
 _WIDEN = 1.15  # The scale's proposal is this much wider than its fit, to keep weights small.
 
 
@@ -61,8 +66,12 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         whitened = solve_lower(root, rows.T)
         variance = jnp.maximum((whitened**2).sum(0), jnp.finfo(rows.dtype).tiny ** 0.25)
         mean = matmul(matmul(whitened, shift), whitened)
-        kept = jnp.maximum(1 - precision * variance, floor / 10)
-        cavity_mean, cavity_variance = (mean - shift * variance) / kept, variance / kept
+        unit = whitened * lax.rsqrt(variance)[None, :]
+        copies = jnp.maximum((matmul(unit.T, unit) ** _LIKENESS).sum(1), 1)
+        # Copies with other bounds may have no sites to take out.
+        power = jnp.maximum(copies / jnp.maximum(copies * precision * variance / 0.9, 1), 1)
+        kept = jnp.maximum(1 - power * precision * variance, floor / 10)
+        cavity_mean, cavity_variance = (mean - power * shift * variance) / kept, variance / kept
         sd = jnp.sqrt(cavity_variance)
 
         def cut(log_s: Array) -> tuple[Array, Array, Array]:
@@ -84,11 +93,11 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         total = (1 + floor) / ((spread + floor) * cavity_variance)
         new_precision = total - 1 / cavity_variance
         new_shift = new_precision * target + (target - cavity_mean) / cavity_variance
-        new_precision = precision + _RATE * (new_precision - precision)
-        new_shift = shift + _RATE * (new_shift - shift)
+        new_precision = precision + _RATE * (new_precision - power * precision) / copies
+        new_shift = shift + _RATE * (new_shift - power * shift) / copies
 
         # How the sites follow log s, and the slope and curvature of its log density.
-        shift_rate = target_rate / variance
+        shift_rate, rise, bend = target_rate / variance / power, rise / power, bend / power
         pushed = matmul(whitened, shift_rate)
         mean_rate = matmul(pushed, whitened)
         squared = jnp.exp(2 * log_s)
@@ -101,7 +110,7 @@ def fit_sites(system: System, saddle: Saddle) -> Sites:
         sites = Sites(precision, force, mean, force_rate, mean_rate, log_s, curvature)
         return (new_precision, new_shift + step * shift_rate, log_s + jnp.log1p(step)), sites
 
-    start: tuple[Array, ...] = jnp.zeros(m), saddle.z - saddle.tilt[1:], saddle.tilt[0]
+    start: tuple[Array, ...] = jnp.zeros(m), saddle.force, saddle.tilt[0]
     _, history = lax.scan(refine, start, length=_ROUNDS)
     return jax.tree.map(lambda x: x[-1], history)
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.approximations import by_precision
-from .._problem.factor import Factor
+from .._problem.factor import Factor, unit_rows
 from .._problem.rows import Rows, infinity
 from .saddle import Saddle
 
@@ -48,13 +48,17 @@ def tail_rounding(rows: Rows, log_prob: Array) -> Array:
     return jnp.finfo(depth.dtype).eps * roundings + rows.lost_sd**2 * depth
 
 
-def rank_error(factor: Factor, log_gap: Array) -> Array:
+def rank_error(factor: Factor, saddle: Saddle, log_gap: Array) -> Array:
     """The relative error from the deviations that were dropped as rounding.
 
     They blur the region's faces. That matters little unless dependent rows leave only a thin slab
-    of their pivot's interval, which shows as typical log weights `log_gap` below psi*.
+    of their pivot's interval. That shows as a large force on them, or as typical log weights
+    `log_gap` below psi*.
     """
-    log_gap = jnp.where(factor.system.pivot.all(), 0, log_gap)
+    system = factor.system
+    force = saddle.force * jnp.linalg.norm(unit_rows(system), axis=1)  # On a row's own scale.
+    log_gap += jnp.log(jnp.where(system.pivot, 0, jnp.abs(force)).max(initial=1))
+    log_gap = jnp.where(system.pivot.all(), 0, log_gap)
     thinness = jnp.exp(jnp.clip(log_gap, 0, 30))  # Capped, so that its square fits float32.
     return lax.stop_gradient(factor.lost_sd + (factor.lost_sd * thinness) ** 2)
 

@@ -1,20 +1,15 @@
-"""The minimax tilt: the saddle point of psi, the log weight. Only this module imports jaxopt.
+"""The minimax tilt, and psi*, the bound that it puts on every log weight.
 
-The unknown is the tilt, (log of the typical scale, mu). Given it, psi is stationary in the tilt at
-the point whose coordinates are the means of their proposals, and that point lies in the region.
-psi there is concave in the point, and any tilt gives a point of the region, so what is left is a
-maximum without constraints. A Newton update:
+`newton.py` finds the saddle point of a smooth system. This module decides which systems it solves:
 
-1. `_central_path` finds that point for a trial tilt, and psi there.
-2. `_expand` takes psi's first and second derivatives by autodiff.
-3. `_newton_step` solves for the next change of the tilt.
-
-The derivative of the solution in the system comes from the same linear solve, by the implicit
-function theorem.
+1. The pivots alone. Dependent rows only lower weights, so that bound holds. Most problems end here.
+2. If Newton's method stalls, a continuation from rows that are less steep. A row that the earlier z
+   all but decide is a wall, which Newton's model does not see until a step has gone through it.
+3. If the point found breaks a dependent row, the same continuation with those rows as walls too,
+   each with a little noise of its own. The force on such a wall is a Lagrange multiplier: in the
+   region, multiplier * slack is positive, so adding it to psi still bounds every log weight.
 """
 
-import warnings
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -22,268 +17,135 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._kernel import radius
-from .._numerics.approximations import LOG_ROOT_2PI, by_precision
-from .._numerics.interval import anchor, frame, locate, log_drop
-from .._numerics.linear import matmul, solve
-from .._numerics.normal import anchored_moments
+from .._numerics.approximations import by_precision
+from .._numerics.linear import matmul
 from .._numerics.student import is_normal
-from .._problem.factor import System
+from .._problem.factor import System, unit_rows
 from .._problem.rows import infinity
+from .newton import MOST_UPDATES, Iterate, maximise, solution_rates, unsolved
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)
-    from jaxopt import OptStep
-    from jaxopt.base import IterativeSolver
-
-_MOST_UPDATES = 400  # Ordinary problems take 5 to 15, and the hardest tested about 100.
 _UPDATES_A_STAGE = 50  # Before a continuation starts, and in each of its stages.
 _STEEPENING = 3.0  # From one stage to the next: a wall stays in view over this factor.
 
 
 class Saddle(NamedTuple):
+    """Arrays are by slot. The tilt, psi, z and force are differentiable."""
+
     tilt: Array  # (1 + m,): the log of the typical scale, then mu.
     psi: Array  # psi*, the largest log weight.
     log_s: Array  # The point where it is reached,
     z: Array  # with z of shape (m,).
+    force: Array  # (m,): how hard each row's bounds push. z is force @ unit_rows(system).
     stiffness: Array  # (m,): 1 - variance of each proposal: how far it follows its interval.
     error: Array  # The Newton decrement: about how far a log weight can pass psi.
 
 
-def _pivots_only(system: System) -> System:
-    """Dependent rows only lower weights, so the envelope can leave them out."""
-    far = infinity(system.lower)
-    return system._replace(
-        lower=jnp.where(system.pivot, system.lower, -far),
-        upper=jnp.where(system.pivot, system.upper, far),
-        width=jnp.where(system.pivot, system.width, far),
-        coupling=jnp.where(system.pivot[:, None], system.coupling, 0),
-    )
-
-
-def _radial(log_typical: Array, df: Array) -> tuple[radius.Scale, Array]:
-    return radius.central_scale(radius.tilted(log_typical, df), df)
-
-
-def _central_path(mu: Array, log_s: Array, system: System) -> tuple[Array, Array]:
-    """The point z at which psi is stationary in mu, and each coordinate's log weight there."""
-    s = radius.to_multiplier(log_s)
-
-    def advance(z: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        k, coupling, lower, upper, width, mu = row
-        shift = matmul(coupling, z)
-        ends = s * lower - shift, s * upper - shift
-        interval = frame(ends[0] - mu, ends[1] - mu, s * width)
-        log_mass, offset = anchored_moments(interval.near, interval.width, order=1)
-        point = locate(interval, offset, ends, mu)
-        log_proposal = -log_mass - log_drop(anchor(interval.near, interval.width), offset)
-        return z.at[k].set(point), -point * point / 2 - LOG_ROOT_2PI - log_proposal
-
-    rows = jnp.arange(len(mu)), system.coupling, system.lower, system.upper, system.width, mu
-    return lax.scan(advance, jnp.zeros_like(mu), rows)
-
-
-def _log_masses(shift: Array, log_s: Array, system: System) -> Array:
-    """The part of psi that couples the coordinates. Each has its own copy of log s."""
-    s = radius.to_multiplier(log_s)
-    _, near, width = frame(s * system.lower - shift, s * system.upper - shift, s * system.width)
-    return (anchored_moments(near, width, order=1)[0] - anchor(near, width) ** 2 / 2).sum()
-
-
-class _Expansion(NamedTuple):
-    """psi's derivatives at a tilt and a point. The first three vanish at the saddle."""
-
-    by_log_s: Array
-    by_z: Array
-    by_mu: Array
-    log_s_rate: Array  # The derivative of log s in the radial tilt, tilt[0].
-    bend: Array  # The derivative of by_log_s in it.
-    curvature: Array  # The second derivative of each log mass in its shift, coupling @ z + mu,
-    mixed: Array  # and its mixed derivative in the shift and log s.
-    system_terms: Array  # The terms of psi that depend on the system.
-
-
-def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) -> _Expansion:
-    """psi's Hessian is diagonal in the shifts, so two products with it give all of it."""
-    (scale, slope), (scale_rate, slope_rate) = radial, radial_rate
-    log_s_rate, ones = scale_rate.log_s, jnp.ones_like(z)
-    at = matmul(system.coupling, z) + mu, scale.log_s * ones
-    with_slopes = jax.value_and_grad(_log_masses, (0, 1))
-    (log_masses, first), hessian = jax.linearize(lambda *x: with_slopes(*x, system), *at)
-    (curvature, mixed), (_, by_scales) = hessian(ones, 0 * ones)[1], hessian(0 * ones, ones)[1]
-    by_z = matmul(first[0], system.coupling) - mu
-    by_log_s = slope + first[1].sum()
-    # psi is concave in s but not in log s; the last term makes this Newton's method in s.
-    bend = slope_rate + log_s_rate * (by_scales.sum() - by_log_s)
-    return _Expansion(
-        by_log_s,
-        by_z,
-        mu + first[0] - z,
-        log_s_rate,
-        bend,
-        curvature,
-        mixed,
-        scale.log_weight + log_masses,
-    )
-
-
-def _radial_and_rate(tilt: Array, df: Array) -> Any:
-    """The central scale with the slope of its log weight, and their derivatives in tilt[0]."""
-    return jax.jvp(lambda x: _radial(x, df), (tilt[0],), (jnp.ones_like(tilt[0]),))
-
-
-def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[Array, Array]:
-    """The changes of tilt and z that cancel the slopes in `residual`, to first order.
-
-    Let K be the coupling, and g the derivatives of the log masses in their shifts K z + mu. The
-    slopes by_z = K' g - mu and by_mu = mu + g - z give the changes of mu and z from that of g:
-
-        d_mu = by_z + K' d_g,   d_z = by_mu + d_mu + d_g,   d_shift = drift + response @ d_g.
-
-    What is solved is d_g = curvature * d_shift + mixed * d_log_s, with one more equation for the
-    scale. That matrix is as well conditioned as sigma however small the proposals' variances are.
-    """
-    coupling, live = system.coupling, ~is_normal(system.df)
-    response = matmul(coupling, coupling.T) + coupling + coupling.T
-    drift = residual.by_z + matmul(coupling, residual.by_z + residual.by_mu)
-    mixed = jnp.where(live, at.mixed, 0)
-    matrix = jnp.block([
-        [jnp.where(live, at.bend, 1)[None, None], matmul(mixed, response)[None, :]],
-        [-at.log_s_rate * mixed[:, None], jnp.eye(len(mixed)) - at.curvature[:, None] * response],
-    ])  # fmt: skip
-    radial = jnp.where(live, -residual.by_log_s, 0) - matmul(mixed, drift)
-    solution = solve(matrix, jnp.append(radial, at.curvature * drift))
-    d_radial, d_g = solution[0], solution[1:]
-    d_mu = residual.by_z + matmul(d_g, coupling)
-    return jnp.append(d_radial, d_mu), residual.by_mu + d_mu + d_g
-
-
-class _State(NamedTuple):
-    error: Array  # jaxopt stops when this is zero.
-    best: Saddle
-    step: Array | None  # Newton's step in the tilt, from `best`.
-    length: Array  # The share of it to try next.
-    updates: Array
-
-
-@dataclass(eq=False)
-class _Newton(IterativeSolver):
-    """Each update tries one point: it moves there if psi rose, and else halves the step."""
-
-    maxiter: int = _MOST_UPDATES
-    tol: float = 0.0
-    implicit_diff: bool = False
-    jit: bool = True
-    unroll: bool = False
-
-    def init_state(self, tilt: Array, system: System, budget: Array) -> _State:
-        zero = jnp.zeros_like(tilt[0])
-        return _State(zero + 1, _unsolved(tilt), step=None, length=zero + 1, updates=jnp.int32(0))
-
-    def update(self, tilt: Array, state: _State, system: System, budget: Array) -> OptStep:
-        # jaxopt traces the first update apart from its loop; an empty one halves the compile time.
-        if state.step is None:
-            return OptStep(tilt, state._replace(step=jnp.zeros_like(tilt)))
-        eps = float(jnp.finfo(tilt.dtype).eps)
-        best, trial = state.best, tilt + state.length * state.step
-        radial, radial_rate = _radial_and_rate(trial, system.df)
-        scale = radial[0]
-        z, log_weights = _central_path(trial[1:], scale.log_s, system)
-        psi = scale.log_weight + log_weights.sum()
-        at = _expand(trial[1:], z, radial, radial_rate, system)._replace(by_mu=jnp.zeros_like(z))
-        step, d_z = _newton_step(at, at, system)
-        error = jnp.sqrt(jnp.abs(at.by_log_s * at.log_s_rate * step[0] + matmul(at.by_z, d_z)))
-
-        # Near the top psi is flat to rounding, and only the decrement shows progress.
-        noise = 16 * eps * (jnp.abs(psi) + len(z) + matmul(z, z))
-        better = (psi > best.psi + noise) | ((psi > best.psi - noise) & (error < best.error))
-        better &= jnp.isfinite(error) & jnp.isfinite(psi)
-        stalled = (best.error**2 < noise) & ~(error < best.error / 2) & (psi > best.psi - noise)
-        found = Saddle(trial, psi, scale.log_s, z, stiffness=-at.curvature, error=error)
-        # The quadratic model of psi holds over a change of about 2 in log s.
-        length = jnp.minimum(jnp.minimum(1, 4 * state.length), 2 / jnp.abs(step[0]))
-        moved = state._replace(best=found, step=step, length=length)
-        shortened = state._replace(length=state.length / 2)
-        state = jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, shortened)
-        done = stalled | (state.best.error < 1000 * eps) | (state.length < 1e-12)
-        going = (~done & (state.updates < budget)).astype(psi.dtype)
-        return OptStep(state.best.tilt, state._replace(error=going, updates=state.updates + 1))
-
-
-def _unsolved(tilt: Array) -> Saddle:
-    zero, zeros = jnp.zeros_like(tilt[0]), jnp.zeros_like(tilt[1:])
-    return Saddle(
-        tilt, psi=zero - jnp.inf, log_s=zero, z=zeros, stiffness=zeros, error=zero + jnp.inf
-    )
+def has_converged(saddle: Saddle | Iterate) -> Array:
+    """The sampler raises its envelope by the error, so these limits cost it little."""
+    return saddle.error < by_precision(saddle.psi, 1e-4, 3e-2)
 
 
 def _first_tilt(system: System) -> Array:
-    """Shrink the scale until the farthest row, taken alone, is a few deviations out."""
+    """Shrink the scale until the farthest pivot, taken alone, is a few deviations out."""
     distance = jnp.maximum(jnp.maximum(system.lower, -system.upper), 0)
-    distance /= jnp.sqrt(1 + (system.coupling**2).sum(1))
+    distance = jnp.where(system.pivot, distance / jnp.sqrt(1 + (system.coupling**2).sum(1)), 0)
     log_typical = -jnp.log(jnp.hypot(1, distance.max() / jnp.sqrt(system.df)))
     log_typical = jnp.where(is_normal(system.df), 0, log_typical)
     return jnp.append(log_typical, jnp.zeros_like(system.lower))
 
 
-def _softened(system: System, factor: Array) -> System:
-    """Each row with its own z counted 1 / factor times, as if it had that much more noise."""
-    lower, upper, width = (jnp.where(abs(x) < infinity(x), x * factor, x) for x in system.intervals)
-    coupling = system.coupling * factor[:, None]
-    return system._replace(lower=lower, upper=upper, width=width, coupling=coupling)
+def _scaled(system: System, factor: Array) -> System:
+    """Each row with noise of its own, 1 / factor in deviation. A factor of 0 frees the row."""
+    bounds = jnp.stack(system.intervals)
+    free = jnp.array([[-1.0], [1.0], [1.0]]) * infinity(bounds)
+    kept = (abs(bounds) < infinity(bounds)) & (factor[None] > 0)
+    lower, upper, width = jnp.where(kept, bounds * factor[None], free)
+    return system._replace(
+        lower=lower, upper=upper, width=width, coupling=system.coupling * factor[:, None]
+    )
 
 
 class _Search(NamedTuple):
-    saddle: Saddle
+    latest: Iterate
+    best: Iterate  # The one of least envelope, among those that solve the pivots as they are,
+    factor: Array  # and the factors that it was solved with.
     limit: Array  # On the rows' steepness in the next solve; infinite in the first.
+    with_walls: Array  # Whether dependent rows take part in it.
     done: Array
 
 
 @jax.custom_jvp
-def _solve(system: System) -> Saddle:
-    """Newton's method, and if that stalls, a continuation from rows that are less steep.
-
-    A row that the earlier z all but decide is a wall. Newton's model does not see it until a step
-    has gone through it, so steps along it stay short. Softened, it is seen from afar.
-    """
-    steepness, start = jnp.linalg.norm(system.coupling, axis=1), _first_tilt(system)
-    has_walls = steepness.max() > _STEEPENING**2
+def _search(system: System) -> tuple[Iterate, Array]:
+    """The solution of `_scaled(system, factor)`, and that factor."""
+    pivot, start = system.pivot, _first_tilt(system)
+    steepness = jnp.linalg.norm(system.coupling, axis=1)
+    steepest = jnp.where(pivot, steepness, 0).max()
+    # A wall is thin enough once the force on it, in units of its thickness, is this slight.
+    slight, thinnest = by_precision(start, (1e-3, 1e7), (5e-2, 1e3))
 
     def attempt(search: _Search) -> _Search:
-        first, exact = jnp.isinf(search.limit), search.limit >= steepness.max()
-        last = exact & ~(first & has_walls)
-        budget = jnp.where(last, _MOST_UPDATES, _UPDATES_A_STAGE)
-        softened = _softened(system, jnp.minimum(1, search.limit / steepness))
-        tilt = jnp.where(search.limit == 1, start, search.saddle.tilt)
-        saddle = _Newton().run(tilt, softened, budget).state.best
-        done = last | (first & has_converged(saddle)) | (search.limit > 1e12) & ~first
-        saddle = saddle._replace(error=jnp.where(exact, saddle.error, jnp.inf))
-        return _Search(saddle, jnp.where(first, 1, search.limit * _STEEPENING), done)
+        limit, with_walls = search.limit, search.with_walls
+        first, exact = jnp.isinf(limit), limit >= steepest
+        may_stall = first & (steepest > _STEEPENING**2)
+        wall = jnp.where(with_walls, jnp.minimum(limit, thinnest), 0)
+        factor = jnp.where(pivot, jnp.minimum(1, limit / steepness), wall / jnp.fmax(steepness, 1))
+        found = maximise(
+            _scaled(system, factor),
+            tilt=jnp.where(limit == 1, start, search.latest.tilt),
+            budget=jnp.where(exact & ~may_stall & ~with_walls, MOST_UPDATES, _UPDATES_A_STAGE),
+        )
+        # An error that is slight across a thin wall is still an error in its multiplier.
+        found = found._replace(envelope=found.envelope + 4 * wall * found.error)
+        solved = exact & has_converged(found)
+        better = solved & (found.envelope < search.best.envelope)
+        best, factor = jax.tree.map(
+            lambda a, b: jnp.where(better, a, b), (found, factor), (search.best, search.factor)
+        )
 
-    search = _Search(_unsolved(start), jnp.full_like(start[0], jnp.inf), jnp.array(False))
-    return lax.while_loop(lambda search: ~search.done, attempt, search).saddle
+        s, values = radius.to_multiplier(found.log_s), matmul(system.coupling, found.z)
+        broken = (~pivot & ((values < s * system.lower) | (values > s * system.upper))).any()
+        thin = (pivot | (jnp.abs(found.z) < slight)).all() | (limit >= thinnest)
+        ended = exact & jnp.where(with_walls, thin | ~solved, solved | ~may_stall)
+        ended |= ~first & (limit > 1e12)
+        return _Search(
+            latest=found,
+            best=best,
+            factor=factor,
+            limit=jnp.where(first | ended, 1, limit * _STEEPENING),
+            with_walls=with_walls | ended,
+            done=ended & (with_walls | ~broken),
+        )
+
+    nothing, no = unsolved(start), jnp.array(False)
+    search = _Search(nothing, nothing, pivot.astype(start.dtype), nothing.error, no, no)
+    search = lax.while_loop(lambda search: ~search.done, attempt, search)
+    return search.best, search.factor
 
 
-@_solve.defjvp
-def _solve_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Saddle, Saddle]:
+@_search.defjvp
+def _search_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Any, Any]:
     """Implicit differentiation. jaxopt's own is reverse-mode only, which rules out Hessians."""
-    saddle = _solve(*primals)
-
-    def expand(system: System) -> _Expansion:
-        radial, radial_rate = _radial_and_rate(saddle.tilt, system.df)
-        return _expand(saddle.tilt[1:], saddle.z, radial, radial_rate, system)
-
-    at, change = jax.jvp(expand, primals, tangents)
-    d_tilt, d_z = _newton_step(at, change, *primals)
-    # At a fixed tilt, log s still moves with df; psi is stationary in it as in the rest.
-    zeros = jax.tree.map(jnp.zeros_like, saddle)
-    return saddle, zeros._replace(tilt=d_tilt, z=d_z, psi=change.system_terms)
-
-
-def has_converged(saddle: Saddle) -> Array:
-    """The sampler raises its envelope by the error, so these limits cost it little."""
-    return saddle.error < by_precision(saddle.psi, 1e-4, 3e-2)
+    found, factor = _search(*primals)
+    scaled, change = jax.jvp(lambda system: _scaled(system, factor), primals, tangents)
+    d_tilt, d_z, d_psi = solution_rates(found, scaled, change)
+    still, fixed = jax.tree.map(jnp.zeros_like, (found, factor))
+    return (found, factor), (still._replace(tilt=d_tilt, z=d_z, envelope=d_psi), fixed)
 
 
 def find_saddle(system: System) -> Saddle:
-    """The tilt, psi and z are differentiable; the other fields are not."""
-    return _solve(_pivots_only(system))
+    pivot = system.pivot
+    # To the solver a dependent row's target is one more z that shifts it.
+    walls = jnp.where(pivot[:, None], 0, unit_rows(system) - system.coupling)
+    found, factor = _search(system._replace(coupling=system.coupling + walls))
+    force = (found.z - found.tilt[1:]) * factor
+    # The kernel narrows a target's interval exactly, so a wall need not tilt it. The bound holds.
+    mu = jnp.where(pivot, found.tilt[1:] - matmul(force, walls), 0)
+    return Saddle(
+        tilt=jnp.append(found.tilt[0], mu),
+        psi=jnp.where(has_converged(found), found.envelope, -jnp.inf),
+        log_s=found.log_s,
+        z=jnp.where(pivot, found.z, 0),
+        force=force,
+        stiffness=jnp.where(pivot, found.stiffness, 0),
+        error=found.error,
+    )

@@ -39,8 +39,13 @@ class _Chains(NamedTuple):
     z: Array
 
 
+def _is_inside(system: System, log_s: Array, z: Array) -> Array:
+    s, values = radius.to_multiplier(log_s)[None], matmul(unit_rows(system), z)
+    return ((values >= s * system.lower[:, None]) & (values <= s * system.upper[:, None])).all(0)
+
+
 def _start(key: Array, solution: Solution, chains: int) -> tuple[_Chains, Array]:
-    """Each chain resamples one of its own proposals by weight."""
+    """Each chain resamples one of its own proposals by weight. Failing all, the saddle point."""
     system, (points_key, pick_key) = solution.factor.system, jax.random.split(key)
     points = points_for(system, points_key, streams=chains, length=_STARTS_A_CHAIN, qmc=False)
     u = uniforms(points, 0, _STARTS_A_CHAIN)
@@ -48,7 +53,12 @@ def _start(key: Array, solution: Solution, chains: int) -> tuple[_Chains, Array]
     own = jax.random.categorical(pick_key, log_weight.reshape(chains, -1))
     own += _STARTS_A_CHAIN * jnp.arange(chains)
     picked = jnp.where(log_weight[own] > -jnp.inf, own, jnp.argmax(log_weight))
-    return _Chains(log_s[picked], z[:, picked]), log_weight.max() > -jnp.inf
+    landed, saddle = log_weight.max() > -jnp.inf, solution.saddle
+    start = _Chains(
+        jnp.where(landed, log_s[picked], saddle.log_s),
+        jnp.where(landed, z[:, picked], saddle.z[:, None]),
+    )
+    return start, landed | _is_inside(system, saddle.log_s[None], saddle.z[:, None])[0]
 
 
 def _directions(system: System) -> tuple[Array, Array]:
@@ -97,9 +107,8 @@ def _move_scale(key: Array, system: System, chains: _Chains) -> _Chains:
 
     trial = log_s + jax.random.normal(step_key, log_s.shape) * (df**-0.5 + 1 / df)
     log_ratio = radius.log_density(trial, df) - radius.log_density(log_s, df)
-    s, values = radius.to_multiplier(trial)[None], matmul(unit_rows(system), z)
-    inside = (values >= s * system.lower[:, None]) & (values <= s * system.upper[:, None])
-    accept = inside.all(0) & (jax.random.exponential(accept_key, log_s.shape) > -log_ratio)
+    accept = jax.random.exponential(accept_key, log_s.shape) > -log_ratio
+    accept &= _is_inside(system, trial, z)
     moved = _Chains(jnp.where(accept, trial, log_s), z)
     return jax.tree.map(partial(jnp.where, is_normal(system.df)), chains, moved)
 

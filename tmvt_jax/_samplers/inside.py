@@ -44,7 +44,10 @@ class InsideProposer(NamedTuple):
         return log_weight - envelope, log_s, z[factor.pivot_slots]
 
     def resolves(self, typical: Array) -> Array:
-        return rank_error(self.solution.factor, -jnp.log(typical)) < ROUNDING_LIMIT
+        return (
+            rank_error(self.solution.factor, self.solution.saddle, -jnp.log(typical))
+            < ROUNDING_LIMIT
+        )
 
     def finish(self, key: Array, log_s: Array, z: Array) -> tuple[Array, Array]:
         problem, rows, factor, *_ = self.solution
