@@ -34,7 +34,7 @@ from ._problem.labels import align_points, coordinate_labels
 from ._proposals.solution import solve
 from ._running.chunks import FEWEST_STREAMS
 from ._samplers.inside import InsideProposer
-from ._samplers.rejection import advice, draw_from, quota_for
+from ._samplers.quota import advice, draw_from, quota_for
 
 
 @jax.tree_util.register_pytree_node_class
@@ -116,7 +116,7 @@ class TruncatedMVT:
     def sample(self, key: KeyLike, n: int = 1000, *, max_proposals: int | None = None) -> Draws:
         """n exact draws, as from `tmvt.sample`."""
         quota = quota_for(self._problem, as_count("n", n, minimum=0), max_proposals=max_proposals)
-        draws = draw_from(as_key(key), InsideProposer(self._solution), quota)
+        draws = draw_from(as_key(key), InsideProposer, self._solution, quota)
         report(draws.status, advice(draws))
         return draws
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from ._estimators.estimate import estimate
-from ._estimators.integrate import Settings
 from ._estimators.request import DEFAULT_N, METHODS, Request
 from ._interface.inputs import (
     ArrayLike,
@@ -15,15 +14,16 @@ from ._interface.inputs import (
     MatrixLike,
     as_count,
     as_flag,
-    as_float,
     as_key,
     is_concrete,
+    real_values,
     refuse,
 )
 from ._interface.results import Estimate, Plan
 from ._interface.status import report
 from ._problem.arguments import as_problem
-from ._running.chunks import FEWEST_STREAMS, as_mesh, lay_out, points_per_chunk
+from ._running.chunks import FEWEST_STREAMS, as_mesh
+from ._running.nets import settings_for
 from ._running.progress import progress_bar
 
 
@@ -89,9 +89,9 @@ def probability(
     rows = len(problem.lower)
     if plan is not None and not (isinstance(plan, Plan) and jnp.shape(plan.order) == (rows,)):
         raise ValueError(f"plan must be the plan of an estimate with the same {rows} rows")
-    layout = lay_out(n, qmc=qmc, chunk_size=points_per_chunk(chunk_size, rows))
-    settings = Settings(layout, qmc=qmc, mesh=mesh, progress=bool(progress))
-    target = None if rtol is None else as_float("rtol", rtol)
+    settings = settings_for(n, rows, qmc=qmc, chunk_size=chunk_size)
+    settings = settings._replace(mesh=mesh, progress=bool(progress))
+    target = None if rtol is None else real_values("rtol", rtol)
     if target is not None:
         refuse("rtol", target.ndim > 0 or ~(target > 0), "must be a positive scalar, such as 1e-3")
         # By default, what a CPU does in some tens of seconds.

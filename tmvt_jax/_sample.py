@@ -18,13 +18,15 @@ from ._interface.inputs import (
 from ._interface.results import Draws
 from ._interface.status import report
 from ._problem.arguments import as_problem
+from ._problem.definition import Problem
+from ._problem.padding import SHARED_SIZES, specialised
 from ._proposals.faces import find_faces
 from ._proposals.solution import solve
 from ._running.chunks import as_mesh
 from ._running.progress import progress_bar
 from ._samplers.inside import InsideProposer
 from ._samplers.outside import OutsideProposer
-from ._samplers.rejection import Proposer, advice, draw_from, quota_for
+from ._samplers.quota import advice, draw_from, quota_for
 
 
 def sample(
@@ -65,10 +67,16 @@ def sample(
     quota = quota_for(
         problem, n, max_proposals=max_proposals, chunk_size=chunk_size, outside=outside
     )._replace(mesh=as_mesh(mesh), progress=bool(progress))
+    problem = specialised(problem, small_sizes=SHARED_SIZES, context=key)
     with progress_bar(quota.progress, n, "draws"):
-        proposer: Proposer = (
-            OutsideProposer(find_faces(problem)) if outside else InsideProposer(solve(problem))
-        )
-        draws = draw_from(key, proposer, quota)
+        draws = draw_from(key, _outside if outside else _inside, problem, quota)
     report(draws.status, advice(draws, outside=outside))
     return draws
+
+
+def _inside(problem: Problem) -> InsideProposer:
+    return InsideProposer(solve(problem))
+
+
+def _outside(problem: Problem) -> OutsideProposer:
+    return OutsideProposer(find_faces(problem))

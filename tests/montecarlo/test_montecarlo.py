@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 from tmvt_jax import Status
 from tmvt_jax import montecarlo as mc
-from tmvt_jax._running.hints import light_jit
+from tmvt_jax._running.programs import light_jit
 
 KEY = jax.random.key(0)
 

@@ -148,9 +148,9 @@ def test_a_wrong_way_back_lets_no_draws_out(monkeypatch, spoil):
         return back._replace(**{spoil: {"seen": -back.seen, "unseen": 1.1 * back.unseen}[spoil]})
 
     monkeypatch.setattr(coordinates, "way_back", wrong_way)
-    n = 7 + len(spoil)  # A new n, to be traced anew.
+    size = 7 + len(spoil)  # A new one, to be traced anew.
     with pytest.raises(RuntimeError, match="ill-conditioned"):
-        tmvt.sample(KEY, 0, inf, structured(4, 0.5), constraints=np.eye(4)[:2], n=n)
+        tmvt.sample(KEY, 0, inf, structured(4, 0.5), constraints=np.eye(4)[:2], chunk_size=size)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -7,13 +7,15 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from tmvt_jax._running import points as _points
+from tmvt_jax._running import sobol
 
 from ..judges import KEY
 
 
 def points(qmc, dimension, streams, length):
-    made = _points.make_points(KEY, dimension, streams, length, qmc=qmc)
-    return np.asarray(jax.jit(_points.uniforms, static_argnums=2)(made, 0, length), float)
+    made = _points.make_points(KEY, dimension, streams, qmc=qmc)
+    u = jax.jit(lambda made: _points.uniforms(made, 0, length).every())(made)
+    return np.asarray(u, float).reshape(dimension, streams, length)
 
 
 def test_threefry_is_jaxs():
@@ -23,10 +25,18 @@ def test_threefry_is_jaxs():
 
 
 def test_directions_give_scipys_sobol_points():
-    digits = _points._combine(_points._sobol_directions(40, 10), jnp.arange(1024, dtype=jnp.uint32))
-    ours = np.asarray(_points._reverse_bits(digits)).T / 2**32
+    digits = _points._combine(sobol.directions(40), jnp.arange(1024, dtype=jnp.uint32))
+    ours = np.asarray(sobol.reverse_bits(digits)).T / 2**32
     theirs = stats.qmc.Sobol(40, scramble=False).random(1024)
     np.testing.assert_array_equal(np.unique(ours, axis=0), np.unique(theirs, axis=0))
+
+
+def test_directions_hold_far_into_the_sequence_and_the_table():
+    """SciPy gives the points in Gray code order."""
+    for dimension, index in [(3, 2**26 - 5), (2000, 2**17 + 12345), (21_201, 2**12 + 77)]:
+        engine = stats.qmc.Sobol(dimension, scramble=False).fast_forward(index)
+        digits = _points._combine(sobol.directions(dimension), np.uint32([index ^ index >> 1]))
+        np.testing.assert_array_equal(sobol.reverse_bits(digits).T / 2**32, engine.random(1))
 
 
 def test_scrambling_keeps_the_net(precision):

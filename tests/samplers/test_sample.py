@@ -9,7 +9,7 @@ from scipy import stats
 import tmvt_jax as tmvt
 from tmvt_jax._problem.arguments import as_problem
 from tmvt_jax._proposals.solution import solve
-from tmvt_jax._samplers import rejection
+from tmvt_jax._samplers import quota, rejection
 from tmvt_jax._samplers.inside import InsideProposer
 
 from ..judges import KEY, LOADINGS, LOWER, UPPER, factor_log_prob, factor_sigma, naive_draws
@@ -41,7 +41,7 @@ def test_frequencies_match_quadrature(precision, df, stretch):
 
 def test_frequencies_fail_without_the_accept_step(monkeypatch):
     monkeypatch.setattr(rejection, "_accepts", lambda log_chance, u: u < 1)
-    x = tmvt.sample(KEY, LOWER, UPPER, SIGMA, 6, n=COUNT + 1).x  # A new n, to be traced anew.
+    x = tmvt.sample(KEY, LOWER, UPPER, SIGMA, 6, n=COUNT, chunk_size=101).x  # To be traced anew.
     assert frequency_errors(np.asarray(x), LOWER, UPPER, 6).max() > 10
 
 
@@ -97,7 +97,7 @@ def test_hopeless_run_ends_with_its_acceptance():
 def test_no_draws_from_a_false_envelope():
     solution = solve(as_problem(LOWER, UPPER, SIGMA, 6, 0))
     low = solution._replace(saddle=solution.saddle._replace(psi=solution.saddle.psi - 0.05))
-    draws = rejection.draw_from(KEY, InsideProposer(low), rejection.quota_for(low.problem, COUNT))
+    draws = quota.draw_from(KEY, InsideProposer, low, quota.quota_for(low.problem, COUNT))
     assert draws.status == tmvt.Status.ENVELOPE_VIOLATED
     assert jnp.isnan(draws.x).all()
 

@@ -10,6 +10,7 @@ Under jit, vmap or grad that would double what every call compiles, so there the
 or the status says so.
 """
 
+import math
 from functools import partial
 
 import jax.numpy as jnp
@@ -20,7 +21,8 @@ from .._interface.status import Status, has_value, lacks_weight
 from .._numerics.student import log1mexp
 from .._problem.definition import Problem
 from .._proposals.solution import Solution
-from .._running.hints import light_jit, runs_eagerly
+from .._running.hints import runs_eagerly
+from .._running.programs import light_jit
 from .inside import estimate_inside
 from .outside import estimate_outside
 from .request import MOST_GROWTH, Request, points_for_rescue
@@ -60,8 +62,8 @@ def estimate(
         second = _complement(other_side(key, problem, again), first)
     else:
         return first
-    second = _as_asked(second, first, request.rtol)
-    sound = second.status in (Status.OK, Status.TOLERANCE_NOT_MET)
+    second = _as_asked(second, first, request.tolerance)
+    sound = int(second.status) in (Status.OK, Status.TOLERANCE_NOT_MET)
     if lacks_weight(first.status):
         better = sound or (has_value(second.status) and not first.rel_error < second.rel_error)
     else:
@@ -86,16 +88,16 @@ def _again(request: Request, first: Estimate, budget: int, rtol: float) -> Reque
     settings, budget = request.settings, min(budget, 2**29)
     if request.rtol is not None:
         budget = min(budget, settings.most_points - int(first.n))
-        if budget < settings.layout.streams * settings.layout.length:
+        if budget < settings.points:
             return None
     settings = settings._replace(progress=False).growing_to(budget)
-    return request._replace(settings=settings, rtol=jnp.asarray(rtol), plan=None)
+    return request._replace(settings=settings, rtol=rtol, plan=None)
 
 
-@light_jit
-def _hides_its_complement(direct: Estimate) -> Array:
-    coarse = direct.rel_error * direct.prob > _COMPLEMENT_RTOL * -jnp.expm1(direct.log_prob)
-    return has_value(direct.status) & (direct.prob > 0.5) & coarse
+def _hides_its_complement(direct: Estimate) -> bool:
+    """A failed estimate is NaN, and does not."""
+    log_prob, prob, rel_error = map(float, direct[:3])
+    return prob > 0.5 and rel_error * prob > _COMPLEMENT_RTOL * -math.expm1(log_prob)
 
 
 @light_jit
@@ -113,9 +115,9 @@ def _complement(other: Estimate, direct: Estimate) -> Estimate:
 
 
 @light_jit
-def _as_asked(second: Estimate, first: Estimate, rtol: Array | None) -> Estimate:
+def _as_asked(second: Estimate, first: Estimate, rtol: Array) -> Estimate:
     """A second estimate, held to the caller's tolerance and not its own, with all the points."""
-    unmet = False if rtol is None else ~(second.rel_error <= rtol)
+    unmet = (rtol > 0) & ~(second.rel_error <= rtol)
     settled = (second.status == Status.OK) | (second.status == Status.TOLERANCE_NOT_MET)
     status = jnp.where(unmet, jnp.int32(Status.TOLERANCE_NOT_MET), jnp.int32(Status.OK))
     return second._replace(n=first.n + second.n, status=jnp.where(settled, status, second.status))

@@ -38,12 +38,12 @@ from .._problem.feasibility import bounded_directions
 from .._proposals.choice import default_lookahead
 from .._proposals.rounding import weight_noise
 from .._proposals.solution import Solution, tilting_proposal, weighting_status
-from .._running.chunks import Layout, accumulate
+from .._running.chunks import Layout, accumulate, lay_out, points_per_chunk
 from .._running.functions import run_with_function
 from .._running.hints import runs_eagerly
 from .._running.points import uniforms
 from .._running.tally import FEW_POINTS, Tally, relative_weights, replicate_error
-from .request import default_request, points_for_rescue
+from .request import points_for_rescue
 
 # Takes points (streams, size, d) and their weights to weighted sums for each stream, and to the
 # size of each point's term. The second function takes the weighted means to the result.
@@ -64,8 +64,7 @@ def _weighted(
     problem, rows, factor, *_ = solution
     system, back = factor.system, way_back(problem, rows, factor)
     m, free = len(system.pivot), free_dimensions(problem)
-    streams, length, _ = layout
-    points = points_for(system, key, streams=streams, length=length, qmc=True, extra=free)
+    points = points_for(system, key, streams=layout.streams, qmc=True, extra=free)
 
     # Each bounded direction makes the tails one power lighter.
     bounded = bounded_directions(rows, factor, skip=is_normal(problem.df))
@@ -81,11 +80,9 @@ def _weighted(
     @jax.checkpoint
     def tally_chunk(chunk: Array, _: None) -> Tally:
         u = uniforms(points, chunk, layout.size)
-        shape, u = u.shape[1:], u.reshape(len(u), -1)
-        log_weight, log_s, z = run_kernel(
-            system, proposal._replace(radius=scale_proposal), u[: 1 + m]
-        )
-        unseen = normal_quantile(u[1 + m :]).T
+        shape = layout.streams, layout.size
+        log_weight, log_s, z = run_kernel(system, proposal._replace(radius=scale_proposal), u)
+        unseen = normal_quantile(u.every()[1 + m :]).T
         x = into_box(problem, to_original(problem, back, log_s, z[factor.pivot_slots].T, unseen))
         log_peak, weights = relative_weights(log_weight)
         # Points without weight may lie outside the region, where the function need not be finite.
@@ -108,7 +105,7 @@ def _weighted(
 
     value = result(jnp.ones(layout.streams))
     jackknife = (layout.streams - 1) * jax.vmap(result)(1 - jnp.eye(layout.streams))
-    floor = weight_noise(solution.saddle) * jnp.abs(lax.stop_gradient(value))
+    floor = weight_noise(factor, solution.saddle) * jnp.abs(lax.stop_gradient(value))
     # If one stream has all the weight, leaving it out leaves nothing.
     std_error = jnp.nan_to_num(
         jnp.hypot(replicate_error(jackknife), floor), nan=jnp.inf, posinf=jnp.inf
@@ -136,10 +133,11 @@ def with_rescue(
 ) -> Expectation:
     """run(key, solution, proposal, layout) by tilting, or failing that by look-ahead."""
     rows = len(solution.problem.lower)
-    first = run(key, solution, None, default_request(n, rows).settings.layout)
+    layout_for = partial(lay_out, qmc=True, chunk_size=points_per_chunk(None, rows))
+    first = run(key, solution, None, layout_for(n))
     if not (runs_eagerly(first) and lacks_weight(first.status)):
         return first
-    layout = default_request(points_for_rescue(n, rows), rows).settings.layout
+    layout = layout_for(points_for_rescue(n, rows))
     second = run(key, solution, default_lookahead(solution), layout)
     return second if second.status == Status.OK or not has_value(first.status) else first
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._interface.results import Estimate, Plan
@@ -27,13 +28,14 @@ from .._numerics.linear import matmul
 from .._problem.checks import sanitise
 from .._problem.definition import Problem, is_whole_space
 from .._problem.factor import System
+from .._problem.padding import SHARED_SIZES, padded_plan, specialised, unpadded_plan
 from .._problem.rows import infinity, standardise
 from .._problem.spread import tail_bound
 from .._proposals import choice
 from .._proposals.rounding import rank_error, width_rounding
 from .._proposals.solution import Solution, genz_proposal, solve, tilting_proposal
-from .._running.hints import light_jit
-from .._running.points import Points
+from .._running.points import Points, Uniforms
+from .._running.programs import light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
 from .quadrature import few_rows
 from .request import Request
@@ -50,42 +52,56 @@ class _Weights(NamedTuple):
     def work(self) -> int:
         return len(self.system.pivot)
 
-    def points(self, key: Array, *, streams: int, length: int, qmc: bool) -> Points:
-        return points_for(self.system, key, streams=streams, length=length, qmc=qmc)
+    def points(self, key: Array, *, streams: int, qmc: bool) -> Points:
+        return points_for(self.system, key, streams=streams, qmc=qmc)
 
-    def weigh(self, u: Array) -> tuple[Array, Callable[[Array], Any]]:
+    def weigh(self, u: Uniforms) -> tuple[Array, Callable[[Array], Any]]:
         paths = run_kernel(self.system, self.proposal, u, fast=True)
-        return paths.log_weight, partial(pull_back, self.system, self.proposal, u, paths)
+        return paths.log_weight, lambda shares: pull_back(*self, u.every(), paths, shares)
 
 
 def estimate_inside(
     key: Array, problem: Problem, request: Request, solution: Solution | None = None
 ) -> Estimate:
     """`solution` is that of this problem, if the caller has it already."""
-    n, settings, method, rtol, plan, narrow_sides = request
-    rows, pilot_points = len(problem.lower), 0
+    rows, context = len(problem.lower), (key, request.rtol, request.plan)
     if request.uses_quadrature(rows):
-        return _by_quadrature(problem, rtol=rtol, narrow_sides=narrow_sides)
+        problem = specialised(problem, small_sizes=(1, 2, *SHARED_SIZES), context=context)
+        return _by_quadrature(problem, rtol=request.tolerance, narrow_sides=request.narrow_sides)
+    if request.method == "auto" and not request.weighs_proposals(rows):
+        request = request._replace(method="tilting")
     if solution is None:
-        solution = solve(problem, order=request.order)
-    if method == "auto" and not request.weighs_proposals(rows):
-        method = "tilting"
+        problem = specialised(problem, small_sizes=SHARED_SIZES, context=context)
+    plan = padded_plan(request.plan, problem)
+    run = partial(_by_points, key, problem, request._replace(plan=plan), solution, rows)
+    static = _by_points, request.method, request.settings.shared_shape()
+    rehearse(run, arguments=(key, problem, request.tolerance, solution, plan), static=static)
+    result = run()
+    return result._replace(plan=unpadded_plan(result.plan, problem))
+
+
+def _by_points(
+    key: Array, problem: Problem, request: Request, solution: Solution | None, rows: int
+) -> Estimate:
+    n, settings, method, _, plan, narrow_sides = request
+    if solution is None:
+        solution = solve(problem, order=None if plan is None else plan.order)
+    system, pilot_points = solution.factor.system, 0
     proposals = choice.candidates(solution) if method in ("auto", "lookahead") else None
-    chosen: Any = choice.DEFAULT_LOOKAHEAD if method == "lookahead" else choice.TILTING
+    chosen: Any = np.int32(choice.DEFAULT_LOOKAHEAD if method == "lookahead" else choice.TILTING)
     if method == "auto":
-        pilot = choice.pilot_layout(n)
-        cost = choice.CANDIDATES * pilot.streams * pilot.length
-        settings = settings.reduced_by(cost if choice.worth_fitting(n, rows) else 0)
+        if choice.worth_fitting(n, rows):
+            settings = settings.reduced_by(choice.pilot_points(n))
         if plan is None:
-            system, pilot_points = solution.factor.system, cost
+            pilot_points, main = choice.pilot_points(n), (settings.streams, settings.length)
             chosen = choice.choose(
-                system, proposals, key, pilot=pilot, main=settings.layout, qmc=settings.qmc
+                system, proposals, key, length=choice.pilot_length(n), main=main, qmc=settings.qmc
             )
         else:
-            chosen = jnp.maximum(plan.proposal, choice.TILTING)
-    chosen = jnp.asarray(chosen, jnp.int32)
+            chosen = jnp.maximum(plan.proposal, choice.TILTING).astype(jnp.int32)
+    rtol = request.tolerance
     proposal, accuracy = _prepare(solution, proposals, chosen, rtol, genz=method == "genz")
-    integral = integrate(settings, _Weights(solution.factor.system, proposal), key, accuracy)
+    integral = integrate(settings, _Weights(system, proposal), key, accuracy)
     return _finish(
         problem,
         solution,
@@ -132,7 +148,7 @@ def _unseen(solution: Solution) -> tuple[Array, Array]:
 
 @partial(light_jit, static_argnames="genz")
 def _prepare(
-    solution: Solution, proposals: Proposal | None, chosen: Array, rtol: Array | None, *, genz: bool
+    solution: Solution, proposals: Proposal | None, chosen: Array, rtol: Array, *, genz: bool
 ) -> tuple[Proposal, Accuracy]:
     if proposals is None:
         proposal = genz_proposal(solution) if genz else tilting_proposal(solution)
@@ -150,7 +166,7 @@ def _finish(
     integral: Integral,
     chosen: Array,
     *,
-    rtol: Array | None,
+    rtol: Array,
     pilot_points: int,
     narrow_sides: bool,
 ) -> Estimate:
@@ -181,7 +197,7 @@ def _finish(
 
 
 @light_jit
-def _by_quadrature(problem: Problem, *, rtol: Array | None, narrow_sides: bool) -> Estimate:
+def _by_quadrature(problem: Problem, *, rtol: Array, narrow_sides: bool) -> Estimate:
     harmless, status = sanitise(problem)
     rows = standardise(harmless)
     log_prob, error, apart = few_rows(rows, harmless)

@@ -21,7 +21,7 @@ from .._problem.definition import Problem, is_whole_space
 from .._problem.density import log_peak
 from .._proposals.rounding import width_rounding
 from .._proposals.solution import Solution
-from .._running.hints import light_jit
+from .._running.programs import light_jit
 from .quadrature import few_rows
 
 _MOST_STEPS = 500  # Stopping early only loosens the bound.

@@ -27,10 +27,12 @@ from .._numerics.interval import anchor, half_line
 from .._numerics.linear import matmul
 from .._numerics.normal_draw import draw
 from .._problem.definition import Problem
+from .._problem.padding import padded_plan, specialised, unpadded_plan
 from .._problem.rows import infinity
 from .._proposals.faces import Faces, find_faces, pick_by_mass
-from .._running.hints import light_jit
-from .._running.points import Points, make_points
+from .._running.hints import put
+from .._running.points import Points, Uniforms, make_points
+from .._running.programs import light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
 from .quadrature import few_rows_outside
 from .request import Request
@@ -47,6 +49,7 @@ _ROWS_A_POINT = 24
 # Up to this many rows y is cheap, so a point has several sets of uniforms, which its rows take in
 # rotation. With one set, heavy tails would pass 0.3% of error at 20 rows and the default n.
 _CHEAP_ROWS, _SETS = 64, 6
+_SHARED_SIZES = (4, 8, 16, 24, 32)  # Closer than inside, since padding adds to the cost of a turn.
 
 
 class _Pairs(NamedTuple):
@@ -69,6 +72,7 @@ class _Mixture(NamedTuple):
     df: Array
     log_row_mass: Array  # (m,)
     pairs: _Pairs
+    rows_in_use: Array | None  # Any later ones are padding.
 
     @property
     def work(self) -> int:
@@ -78,11 +82,13 @@ class _Mixture(NamedTuple):
     def sets(self) -> int:
         return min(_SETS, len(self.lower)) if len(self.lower) <= _CHEAP_ROWS else 1
 
-    def points(self, key: Array, *, streams: int, length: int, qmc: bool) -> Points:
+    def points(self, key: Array, *, streams: int, qmc: bool) -> Points:
         dimension = self.sets * (2 + self.loadings.shape[1]) + 1
-        return make_points(key, dimension, streams, length, qmc=qmc)
+        return make_points(key, dimension, streams, qmc=qmc)
 
-    def weigh(self, u: Array) -> tuple[Array, Callable[[Array], Any]]:
+    def weigh(self, uniforms: Uniforms) -> tuple[Array, Callable[[Array], Any]]:
+        u = uniforms.every()
+
         def pull_back(shares: Array) -> _Mixture:
             return jax.vjp(_log_weights, without_derivative(self, _NO_HESSIAN), u)[1](shares)[0]
 
@@ -131,12 +137,15 @@ def _log_weights(mixture: _Mixture, u: Array) -> Array:
         row, which = rows[turn], turn % len(sets)
         return _log_term(mixture, row, ys[which], sets[which, :2]) - log_chance[row][None]
 
-    terms = lax.map(take, jnp.arange(turns)).reshape(2 * turns, -1)
+    taken = turns if mixture.rows_in_use is None else jnp.minimum(turns, mixture.rows_in_use)
+    terms = jnp.full((turns, 2, u.shape[1]), -jnp.inf)
+    terms = lax.fori_loop(0, taken, lambda turn, terms: put(terms, take(turn), turn), terms)
+    terms = terms.reshape(2 * turns, -1)
     return jax.nn.logsumexp(jnp.maximum(terms, -jnp.finfo(u.dtype).max), axis=0)
 
 
 @light_jit
-def _prepare(faces: Faces, rtol: Array | None) -> tuple[_Mixture, Accuracy]:
+def _prepare(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
     rows = faces.rows
     present = faces.distance < infinity(faces.distance)
     both, multiplicity = (
@@ -161,6 +170,7 @@ def _prepare(faces: Faces, rtol: Array | None) -> tuple[_Mixture, Accuracy]:
         df=rows.df,
         log_row_mass=jax.nn.logsumexp(faces.log_tail, axis=1),
         pairs=pairs,
+        rows_in_use=faces.factor.system.slots_in_use,
     )
     worthwhile = (faces.status == 0) & present.any() & ~faces.certain
     target = sampling_target(rtol, faces.rounding, worthwhile)
@@ -170,7 +180,7 @@ def _prepare(faces: Faces, rtol: Array | None) -> tuple[_Mixture, Accuracy]:
 
 
 @light_jit
-def _finish(problem: Problem, faces: Faces, integral: Integral, rtol: Array | None) -> Estimate:
+def _finish(problem: Problem, faces: Faces, integral: Integral, rtol: Array) -> Estimate:
     log_stretch = student.capped_df(faces.rows.df) * faces.log_shrink
     log_union = lax.stop_gradient(jax.nn.logsumexp(faces.log_tail) + log_stretch)
     no_face = (faces.distance >= infinity(log_union)).all() & (faces.rows.constant_error == 0)
@@ -194,10 +204,21 @@ def _by_quadrature(faces: Faces) -> Integral:
 
 
 def estimate_outside(key: Array, problem: Problem, request: Request) -> Estimate:
-    faces = find_faces(problem, order=request.order)
-    if request.uses_quadrature(len(problem.lower)):
-        integral = _by_quadrature(faces)
-    else:
-        mixture, accuracy = _prepare(faces, request.rtol)
-        integral = integrate(request.settings, mixture, key, accuracy)
-    return _finish(problem, faces, integral, request.rtol)
+    few, rtol = request.uses_quadrature(len(problem.lower)), request.tolerance
+    sizes = (1, 2, *_SHARED_SIZES) if few else _SHARED_SIZES
+    problem = specialised(problem, small_sizes=sizes, context=(key, rtol, request.plan))
+    plan = padded_plan(request.plan, problem)
+
+    def run() -> Estimate:
+        faces = find_faces(problem, order=None if plan is None else plan.order)
+        if few:
+            integral = _by_quadrature(faces)
+        else:
+            mixture, accuracy = _prepare(faces, rtol)
+            integral = integrate(request.settings, mixture, key, accuracy)
+        return _finish(problem, faces, integral, rtol)
+
+    static = estimate_outside, few, request.settings.shared_shape()
+    rehearse(run, arguments=(key, problem, rtol, plan), static=static)
+    result = run()
+    return result._replace(plan=unpadded_plan(result.plan, problem))

@@ -1,15 +1,16 @@
 """What a caller asks of an estimate, as one value."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._interface.inputs import is_concrete
 from .._interface.results import Plan
 from .._interface.status import Status, remedy_for
 from .._proposals.choice import TILTING, worth_fitting
-from .._running.chunks import lay_out, points_per_chunk
-from .integrate import Settings
+from .._running.nets import Settings, settings_for
 
 DEFAULT_N = 10_000  # Errors are then typically 0.01% to 1%, in milliseconds.
 METHODS = ("auto", "genz", "tilting", "lookahead")
@@ -26,14 +27,17 @@ class Request(NamedTuple):
     n: int
     settings: Settings
     method: str = "auto"
-    rtol: Array | None = None
+    rtol: Any = None
     plan: Plan | None = None
     # Whether a side of zero width counts as a very narrow one, as a density needs, and not as 0.
     narrow_sides: bool = False
 
     @property
-    def order(self) -> Array | None:
-        return None if self.plan is None else self.plan.order
+    def tolerance(self) -> Any:
+        """rtol, or 0 for none, so that one program serves both."""
+        if not is_concrete(self.rtol):
+            return self.rtol
+        return np.asarray(0 if self.rtol is None else self.rtol, jnp.result_type(float))
 
     def uses_quadrature(self, rows: int) -> bool:
         return self.method == "auto" and rows <= 2
@@ -58,5 +62,4 @@ class Request(NamedTuple):
 
 
 def default_request(n: int, rows: int, *, narrow_sides: bool = False) -> Request:
-    layout = lay_out(n, qmc=True, chunk_size=points_per_chunk(None, rows))
-    return Request(n, Settings(layout), narrow_sides=narrow_sides)
+    return Request(n, settings_for(n, rows), narrow_sides=narrow_sides)

@@ -30,12 +30,10 @@ def by_quadrature(log_prob: Array) -> Integral:
     return Integral(log_prob, rel_error=zero, effective_size=zero + jnp.inf, n=jnp.int32(0))
 
 
-def sampling_target(rtol: Array | None, rounding: Array, worthwhile: Array) -> Array:
+def sampling_target(rtol: Array, rounding: Array, worthwhile: Array) -> Array:
     """The sampling error to aim for. Where rounding alone passes rtol, stop at its level."""
-    if rtol is None:
-        return jnp.zeros(())
     room = jnp.where(rounding < rtol, jnp.sqrt(rtol**2 - rounding**2), rounding)
-    return jnp.where(worthwhile, room, 0)
+    return jnp.where(worthwhile & (rtol > 0), room, 0)
 
 
 def is_degenerate(integral: Integral) -> Array:
@@ -44,7 +42,7 @@ def is_degenerate(integral: Integral) -> Array:
 
 
 def conclude(
-    problem: Problem, integral: Integral, findings: Findings, rtol: Array | None, plan: Plan
+    problem: Problem, integral: Integral, findings: Findings, rtol: Array, plan: Plan
 ) -> Estimate:
     """`problem` is the caller's own, so that a failure puts NaN in all its gradients."""
     log_prob, rounding = integral.log_mean, lax.stop_gradient(findings.rounding)
@@ -58,7 +56,7 @@ def conclude(
         (findings.status != 0, findings.status),
         (~precise, precision_status(log_prob)),
         (degenerate, Status.UNRELIABLE),
-        (False if rtol is None else ~(rel_error <= rtol), Status.TOLERANCE_NOT_MET),
+        ((rtol > 0) & ~(rel_error <= rtol), Status.TOLERANCE_NOT_MET),
     )
     good = has_value(status)
 

@@ -61,6 +61,9 @@ def as_bound(name: str, value: BoundLike) -> Array:
 
 def to_jax(values: np.ndarray | Array) -> Array:
     """The cast to JAX's current float type."""
+    if isinstance(values, np.ndarray):  # JAX would compile a cast for each shape.
+        with np.errstate(over="ignore"):
+            values = values.astype(jnp.result_type(float))
     # Concrete values stay concrete inside a caller's jit, so they can still be checked.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(values, dtype=float)

@@ -27,10 +27,10 @@ from .._numerics.linear import matmul
 from .._numerics.normal_draw import Slopes, scaled_log_mass, slopes
 from .._problem.factor import System
 from .._problem.rows import infinity
-from .._running.hints import all_in_batch, materialise
+from .._running.hints import all_in_batch, materialise, pick, put
 from . import radius
 from .slots import Paths, Placed, Proposal, Steering, log_ratio, oriented, own_ends, place, slots_of
-from .sweep import pick, put, sweep
+from .sweep import sweep
 
 
 class _Replay(NamedTuple):
@@ -63,7 +63,10 @@ def _replay(system: System, proposal: Proposal, s: Array, z: Array) -> _Replay:
         minus_upper, sets_upper = tightest(-own_upper)
         return lower, -minus_upper, sets_lower, sets_upper
 
-    lower, upper, *shares = lax.cond(all_in_batch(system.pivot), alone, together, sums[0])
+    if system.known.independent:
+        lower, upper, *shares = alone(sums[0])
+    else:
+        lower, upper, *shares = lax.cond(all_in_batch(system.pivot), alone, together, sums[0])
     placed = place(slot, s, sums, ends=(lower, upper))
     gap = z - locate(placed.interval, jnp.zeros_like(z), (placed.end, placed.end), placed.mean)
     return _Replay(placed, jnp.where(placed.interval.reflected, -gap, gap) / placed.sd, *shares)
@@ -73,7 +76,8 @@ def log_weight_at(system: System, proposal: Proposal, log_s: Array, z: Array) ->
     """The log weights that this proposal would give to points of the region."""
     placed, offset, _, _ = _replay(system, proposal, radius.to_multiplier(log_s), z)
     log_mass = scaled_log_mass(placed.interval.near, placed.interval.width) + jnp.log(placed.sd)
-    ratio = jnp.where(system.pivot[:, None], log_ratio(placed.interval, offset, log_mass, z), 0)
+    drawn = system.pivot & (jnp.arange(len(z)) < system.size)
+    ratio = jnp.where(drawn[:, None], log_ratio(placed.interval, offset, log_mass, z), 0)
     return radius.log_weight_at(proposal.radius, system.df, log_s) + ratio.sum(0)
 
 
@@ -152,6 +156,8 @@ def pull_back(
     """The gradient of shares @ paths.log_weight in the system and the proposal, at fixed u."""
 
     def scale(scale_proposal: radius.Radius, df: Array) -> tuple[Array, Array]:
+        if system.known.normal:
+            return jnp.ones_like(shares), jnp.zeros_like(shares)
         log_s, log_weight = radius.draw_scale(scale_proposal, df, u[0])
         return radius.to_multiplier(log_s), log_weight
 

@@ -20,78 +20,96 @@ from jax import Array, lax
 
 from .._numerics.interval import locate
 from .._numerics.normal_draw import draw
+from .._numerics.student import is_normal
 from .._problem.factor import System
 from .._problem.rows import infinity
-from .._running.hints import all_in_batch, materialise
-from .._running.points import Points, make_points, select
+from .._running.hints import all_in_batch, materialise, pick
+from .._running.points import Points, Uniforms, make_points
 from . import radius
-from .slots import Paths, Placed, Proposal, Slot, log_ratio, oriented, own_ends, place, slots_of
-from .sweep import pick, sweep
+from .slots import Paths, Proposal, Slot, log_ratio, oriented, own_ends, place, slots_of
+from .sweep import sweep
 
 
 def points_for(
-    system: System, key: Array, *, streams: int, length: int, qmc: bool, extra: int = 0
+    system: System, key: Array, *, streams: int, qmc: bool, extra: int = 0, first_stream: Any = 0
 ) -> Points:
     """Coordinates for the scale, the slots, then `extra` more. Pivots get Sobol's best ones.
 
-    A dependent row draws nothing, so its slot repeats a coordinate and ignores it.
+    A dependent row draws nothing, nor does a normal's scale. Each ignores a repeated coordinate.
     """
     m = len(system.pivot)
-    points = make_points(key, 1 + m + extra, streams, length, qmc=qmc)
-    coordinates = jnp.arange(1 + m + extra).at[1 : 1 + m].set(jnp.cumsum(system.pivot))
-    return select(points, coordinates)
+    drawn = jnp.arange(1, m + 1) if system.known.independent else jnp.cumsum(system.pivot)
+    later = 1 + system.size + jnp.arange(extra)
+    coordinates = jnp.concatenate([jnp.zeros(1, int), drawn, later]) - is_normal(system.df)
+    coordinates = jnp.maximum(coordinates, 0)
+    return make_points(
+        key, 1 + m + extra, streams, qmc=qmc, coordinates=coordinates, first_stream=first_stream
+    )
 
 
-def _advance(slot: Slot, placed: Placed, u: Array) -> tuple[Array, Array]:
-    """A slot's z and its term of the log weight."""
-    interval = placed.interval
-    offset, log_mass = draw(*oriented(interval, u), interval.near, interval.width)
-    z = locate(interval, placed.sd * offset, (placed.end, placed.end), placed.mean)
-    z = jnp.where(slot.pivot & jnp.logical_not(placed.empty), z, 0)
-    ratio = jnp.where(placed.empty, -jnp.inf, log_ratio(interval, offset, log_mass, z))
-    return z[None], jnp.where(slot.pivot, ratio, 0)
+def _scale(system: System, proposal: Proposal, u: Uniforms, *, fast: bool) -> radius.Scale:
+    def fixed() -> radius.Scale:
+        return radius.Scale(jnp.zeros(u.count), jnp.zeros(u.count))
+
+    def drawn() -> radius.Scale:
+        return radius.draw_scale(proposal.radius, system.df, u.at(0))
+
+    if system.known.normal:
+        return fixed()
+    return lax.cond(all_in_batch(is_normal(system.df)), fixed, drawn) if fast else drawn()
 
 
-def run_kernel(system: System, proposal: Proposal, u: Array, *, fast: bool = False) -> Paths:
-    """`u` is (1 + m, n): a row for the scale and one for each slot.
+def run_kernel(system: System, proposal: Proposal, u: Uniforms, *, fast: bool = False) -> Paths:
+    """`u` has a coordinate for the scale and one for each slot.
 
-    `fast` adds a leaner loop, taken when every row is a half line. It costs compile time.
+    `fast` adds leaner code for half lines, dependent rows and the normal. It costs compile time.
     """
-    log_s, log_weight = radius.draw_scale(proposal.radius, system.df, u[0])
+    log_s, log_weight = _scale(system, proposal, u, fast=fast)
     s = materialise(radius.to_multiplier(log_s))
     slots, rows = slots_of(system, proposal)
     if slots.sd is not None:
         log_weight += jnp.where(system.pivot, jnp.log(slots.sd), 0).sum()
+    alone = system.pivot & jnp.append(True, system.pivot[:-1])
+    half_line = alone & (system.width >= infinity(s))
 
-    def slot_at(k: Array) -> Slot:
-        slot = jax.tree.map(lambda x: pick(x, k), slots)
-        return slot._replace(pivot=slot.pivot & (k < len(rows)))
+    def advance(slot: Slot, sums: Array, ends: Any, u: Array, log_weight: Array) -> Any:
+        """A slot's z, and the log weight with its term."""
+        placed = place(slot, s, sums, ends=ends)
+        interval = placed.interval
+        offset, log_mass = draw(*oriented(interval, u), interval.near, interval.width)
+        z = locate(interval, placed.sd * offset, (placed.end, placed.end), placed.mean)
+        z = jnp.where(slot.pivot & jnp.logical_not(placed.empty), z, 0)
+        ratio = jnp.where(placed.empty, -jnp.inf, log_ratio(interval, offset, log_mass, z))
+        return z, log_weight + jnp.where(slot.pivot, ratio, 0)
 
-    def on_half_line(log_weight: Array, k: Array, sums: Array) -> tuple[Array, Array]:
-        slot = slot_at(k)
-        z, ratio = _advance(slot, place(slot, s, sums, ends=None), pick(u, k + 1))
-        return log_weight + ratio, z
+    def step(carry: tuple[Array, Any], k: Array, sums: Array) -> tuple[Any, Array]:
+        (log_weight, handed_on), slot = carry, jax.tree.map(lambda x: pick(x, k), slots)
+        slot = slot._replace(pivot=slot.pivot & (k < len(rows)))
+        ends = own_ends(slot, s, sums)
+        if (
+            handed_on is not None
+        ):  # Dependent rows hand what they leave of an interval to their pivot.
+            lower, upper, after_pivot = handed_on
+            lower = jnp.where(after_pivot | (ends[0] > lower), ends[0], lower)
+            upper = jnp.where(after_pivot | (ends[1] < upper), ends[1], upper)
+            ends, handed_on = (lower, upper), (lower, upper, slot.pivot)
 
-    def on_interval(carry: tuple[Array, ...], k: Array, sums: Array) -> tuple[Any, Array]:
-        """Dependent rows hand what they leave of an interval on to their pivot."""
-        (log_weight, lower, upper, after_pivot), slot = carry, slot_at(k)
-        own_lower, own_upper = own_ends(slot, s, sums)
-        lower = jnp.where(after_pivot | (own_lower > lower), own_lower, lower)
-        upper = jnp.where(after_pivot | (own_upper < upper), own_upper, upper)
-        z, ratio = _advance(slot, place(slot, s, sums, ends=(lower, upper)), pick(u, k + 1))
-        return (log_weight + ratio, lower, upper, slot.pivot), z
+        def on_interval(u: Array) -> Any:
+            own = own_ends(slot, s, sums) if handed_on is None else ends
+            return advance(slot, sums, own, u, log_weight)
 
-    def in_general() -> tuple[Array, Array]:
-        unset = jnp.zeros_like(s)  # The first slot, as if after a pivot, takes its own ends.
-        carry, z = sweep(
-            on_interval, (log_weight, unset, unset, jnp.array(True)), rows[..., None], len(s)
-        )
-        return carry[0], z
+        if fast:
+            on_half_line = partial(advance, slot, sums, None, log_weight=log_weight)
+            branches = [on_interval, on_half_line, lambda u: (jnp.zeros_like(u), log_weight)]
+            kind = jnp.where(all_in_batch(~slot.pivot), 2, all_in_batch(pick(half_line, k)))
+            z, log_weight = lax.switch(kind, branches, u.at(k + 1))
+        else:
+            z, log_weight = on_interval(materialise(u.at(k + 1)))
+        return (log_weight, handed_on), z[None]
 
-    if fast:
-        half_lines = all_in_batch(system.pivot & (system.width >= infinity(s)))
-        lean = partial(sweep, on_half_line, log_weight, rows[..., None], len(s))
-        log_weight, z = lax.cond(half_lines, lean, in_general)
-    else:
-        log_weight, z = in_general()
+    # The first slot, as if after a pivot, takes its own ends.
+    unset = None if system.known.independent else (0 * s, 0 * s, jnp.array(True))
+    (log_weight, _), z = sweep(
+        step, (log_weight, unset), rows[..., None], u.count, steps=system.slots_in_use
+    )
     return Paths(log_weight, log_s, z[:, 0])

@@ -13,7 +13,7 @@ kernel for every quotient that is used twice, so quotients are few and shared.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,14 +30,17 @@ STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 
 _STIRLING_RATIO = tuple(term * (2.0 ** (-2 * k - 1) - 2) for k, term in enumerate(STIRLING))
 
 
+def _largest_df(like: Any) -> float:
+    """There the t is the normal to rounding, in any tail that floats reach."""
+    return by_precision(like, 1e30, 1e15)
+
+
 def capped_df(df: Array) -> Array:
-    """A finite df. At the cap the t is the normal to rounding, in any tail that floats reach."""
-    cap = by_precision(df, 1e30, 1e15)
-    return jnp.where(df > cap, cap, df)
+    return jnp.where(is_normal(df), _largest_df(df), df)
 
 
-def is_normal(df: Array) -> Array:
-    return df > capped_df(df)
+def is_normal(df: Any) -> Any:
+    return df > _largest_df(df)
 
 
 def floats(*values: ArrayLike) -> list[Array]:

@@ -74,7 +74,7 @@ def as_problem(
         if isinstance(full_precision_sigma, np.ndarray)
         else None
     )
-    problem = Problem._make((*arrays, None if constraints is None else to_jax(constraints), root))
+    problem = Problem(*arrays, None if constraints is None else to_jax(constraints), root)  # type: ignore[call-arg]
     if is_concrete(lower, upper):
         apart = np.asarray(lower, float) < np.asarray(upper, float)
         merged = apart & (np.asarray(problem.lower) == np.asarray(problem.upper))

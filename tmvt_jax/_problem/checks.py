@@ -62,7 +62,7 @@ def _indefinite_cause(root: Root) -> str:
 
 
 def _faults(problem: Problem, xp: Any) -> list[_Fault]:
-    lower, upper, sigma, df, loc, constraints, _ = problem
+    lower, upper, sigma, df, loc, constraints, *_ = problem
     crossed = "is greater than upper at the same index. Check that the two are not swapped"
     positive = "must be positive. For the normal, which mvtnorm writes as df = 0, pass df=np.inf"
     not_finite = "is NaN or infinite. Check for missing values"
@@ -95,6 +95,9 @@ def sanitise(problem: Problem) -> tuple[Problem, Array]:
 
     A harmless problem takes the place of a bad one, so that every loop ends at once.
     """
+    symmetric = problem.sigma / 2 + problem.sigma.T / 2
+    if problem.known.checked:
+        return problem._replace(sigma=symmetric), jnp.int32(Status.OK)
     root = traced_root(problem.sigma) if problem.root is None else problem.root
     status = first_failure(
         *((fault.where.any(), fault.status) for fault in _faults(lax.stop_gradient(problem), jnp)),
@@ -109,8 +112,9 @@ def sanitise(problem: Problem) -> tuple[Problem, Array]:
         loc=jnp.zeros(d),
         constraints=None if problem.constraints is None else jnp.eye(m, d),
         root=root._replace(matrix=jnp.eye(d), rank=jnp.int32(d), dropped=jnp.zeros(())),
+        known=problem.known,
     )
-    problem = problem._replace(sigma=problem.sigma / 2 + problem.sigma.T / 2, root=root)
+    problem = problem._replace(sigma=symmetric, root=root)
     return jax.tree.map(lambda a, b: jnp.where(status == 0, a, b), problem, harmless), status
 
 

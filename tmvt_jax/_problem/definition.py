@@ -1,11 +1,30 @@
 """A region and a distribution, as arrays."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .root import Root
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Known:
+    """What is sure before anything is compiled. Each fact saves the code for its opposite."""
+
+    checked: bool = False  # The values have no fault.
+    independent: bool = False  # The region is a box, and sigma is safely positive definite.
+    normal: bool = False
+
+
+class InUse(NamedTuple):
+    """How many are the caller's own. The rest are padding (see `padding.py`)."""
+
+    rows: Any
+    coordinates: Any
 
 
 class Problem(NamedTuple):
@@ -18,6 +37,12 @@ class Problem(NamedTuple):
     loc: Array  # (d,)
     constraints: Array | None  # (m, d), or None for a box
     root: Root | None = None  # Of sigma. If sigma is traced, `sanitise` finds it.
+    known: Known = Known()
+    in_use: InUse | None = None
+
+    @property
+    def sizes(self) -> InUse:
+        return self.in_use or InUse(len(self.lower), len(self.loc))
 
 
 def is_whole_space(problem: Problem) -> Array:

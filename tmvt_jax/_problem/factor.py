@@ -8,7 +8,7 @@
    depends on, its target, and only narrows that pivot's interval.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._numerics import linear
 from .._numerics.approximations import by_precision
-from .definition import Problem, unconstrained
+from .definition import Known, Problem, unconstrained
 from .ordering import choose_pivots, rounding_growth
 from .rows import Rows, infinity, standardise
 
@@ -31,10 +31,17 @@ class System(NamedTuple):
     df: Array  # ()
     pivot: Array  # (m,): whether each slot holds a pivot.
     target: Array  # (m,): the slot whose z each slot bounds. For a pivot that is its own.
+    slots_in_use: Array | None  # (): any later ones are padding, as pivots without bounds.
+    known: Known
 
     @property
     def intervals(self) -> tuple[Array, Array, Array]:
         return self.lower, self.upper, self.width
+
+    @property
+    def size(self) -> Any:
+        """The number of slots without padding."""
+        return len(self.pivot) if self.slots_in_use is None else self.slots_in_use
 
 
 class Factor(NamedTuple):
@@ -94,12 +101,29 @@ def factorise(problem: Problem, rows: Rows, order: Array | None = None) -> Facto
     """The order is discrete; the system and the loadings are differentiable."""
     assert problem.root is not None
     m, eps = len(rows.lower), jnp.finfo(rows.lower.dtype).eps
-    sigma_rank = problem.root.rank - (jnp.diag(problem.sigma) <= 0).sum()
-    ordering = choose_pivots(rows, len(problem.loc), sigma_rank, order)
+    constants = problem.sizes.coordinates - (jnp.diag(problem.sigma) > 0).sum()
+    sigma_rank, padding = problem.root.rank - constants, jnp.arange(m) >= problem.sizes.rows
+    independent = problem.known.independent
+    ordering = choose_pivots(rows, len(problem.loc), sigma_rank, order, independent=independent)
     rank, steps = ordering.rank, jnp.arange(len(ordering.columns))
     order = jnp.argsort(ordering.step).astype(jnp.int32)
     pivots, is_pivot = order[: len(steps)], ordering.step < rank
 
+    if independent:
+        loadings = as_loadings(ordering.columns.T, rows.correlation[:, order], order, rank)
+        cholesky, index = jnp.tril(loadings[order]) + jnp.diag(padding), jnp.arange(m)
+        return Factor(
+            system=_system(problem, rows, cholesky, order, jnp.ones(m, bool), index),
+            cholesky=cholesky,
+            row_in_slot=order,
+            loadings=loadings,
+            pivot_slots=index,
+            directions=None,
+            order=order,
+            rank=rank,
+            elimination_growth=rounding_growth(ordering.probes)[order],
+            lost_sd=jnp.zeros(()),
+        )
     if rows.root is None:
         loadings, directions = ordering.columns.T, None
         # With as many pivots as sigma has rank, dependence is a fact and not a judgement.
@@ -118,14 +142,14 @@ def factorise(problem: Problem, rows: Rows, order: Array | None = None) -> Facto
 
     # Sort by that pivot, with its dependent rows before it. If x0 and x1 are the pivots, the rows
     # (x0, x1, x0 + x1, 2 x0) take the slots in the order (2 x0, x0, x0 + x1, x1).
-    slots = jnp.argsort(2 * last + is_pivot)
-    pivot, index = is_pivot[slots], jnp.arange(m)
+    slots = jnp.argsort(jnp.where(padding, 2 * m, 2 * last + is_pivot))
+    pivot, index = (is_pivot | padding)[slots], jnp.arange(m)
     target = lax.cummin(jnp.where(pivot, index, m - 1), reverse=True)  # The next pivot.
     # Column j holds the loadings on the z of slot j, up to each row's target.
     reached = pivot[None, :] & (index[None, :] <= target[:, None])
-    cholesky = jnp.where(reached, loadings[slots][:, last[slots]], 0)
+    cholesky = jnp.where(reached, loadings[slots][:, last[slots]], 0) + jnp.diag(padding)
     return Factor(
-        system=_system(rows, cholesky, slots, pivot, target),
+        system=_system(problem, rows, cholesky, slots, pivot, target),
         cholesky=cholesky,
         row_in_slot=slots,
         loadings=loadings,
@@ -138,7 +162,9 @@ def factorise(problem: Problem, rows: Rows, order: Array | None = None) -> Facto
     )
 
 
-def _system(rows: Rows, cholesky: Array, slots: Array, pivot: Array, target: Array) -> System:
+def _system(
+    problem: Problem, rows: Rows, cholesky: Array, slots: Array, pivot: Array, target: Array
+) -> System:
     """Divide each row by its loading on its target."""
     own = cholesky[jnp.arange(len(slots)), target]
     own = jnp.where(own == 0, 1, own)
@@ -154,6 +180,8 @@ def _system(rows: Rows, cholesky: Array, slots: Array, pivot: Array, target: Arr
         df=rows.df,
         pivot=pivot,
         target=target,
+        slots_in_use=None if problem.in_use is None else problem.in_use.rows,
+        known=problem.known,
     )
 
 

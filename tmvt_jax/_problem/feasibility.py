@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._numerics import linear
 from .._numerics.approximations import by_precision
 from .._numerics.linear import matmul
-from .._running.hints import light_jit
+from .._running.programs import light_jit
 from .factor import Factor, rounding_sd
 from .rows import Rows, infinity
 from .spread import NEGLIGIBLE, tail_bound

@@ -45,7 +45,9 @@ def rounding_growth(probes: Array) -> Array:
     return (probes**2).mean(1)
 
 
-def choose_pivots(rows: Rows, dimension: int, most: Array, order: Array | None) -> Ordering:
+def choose_pivots(
+    rows: Rows, dimension: int, most: Array, order: Array | None, *, independent: bool
+) -> Ordering:
     """At most `most` <= `dimension` pivots. With `order`, the earliest stable row comes next."""
     rows = lax.stop_gradient(rows)
     m, k = len(rows.lower), min(len(rows.lower), dimension)
@@ -78,7 +80,7 @@ def choose_pivots(rows: Rows, dimension: int, most: Array, order: Array | None) 
             rank=state.rank + 1,
             columns=state.columns.at[state.rank].set(column),
             step=jnp.where(chosen, state.rank, state.step),
-            free=free & ~chosen & (variance > rounding),
+            free=free & ~chosen & (independent | (variance > rounding)),
             variance=variance,
             mean=state.mean + column * normal.moments(*(end[j] for end in ends)).mean,
             probes=probes,

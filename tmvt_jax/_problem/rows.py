@@ -62,13 +62,15 @@ def _in_deviations(
 
 def standardise(problem: Problem) -> Rows:
     """For a problem that has been through `sanitise`."""
-    lower, upper, sigma, df, centre, constraints, root = problem
+    lower, upper, _, df, centre, constraints, root, *_ = problem
     assert root is not None
+    if problem.known.independent:  # Constants, so that the code for a spectral root folds away.
+        root = root._replace(dropped=jnp.zeros(()), least=jnp.zeros(()), weakest=jnp.ones(()))
     centre_error = jnp.zeros_like(lower)
     if constraints is not None:
         size = matmul(jnp.abs(constraints), jnp.abs(centre))
         centre, centre_error = matmul(constraints, centre), 8 * jnp.finfo(size.dtype).eps * size
-    spread = spread_of_rows(sigma, root, constraints)
+    spread = spread_of_rows(problem, root)
     varies = spread.varies
     scale = jnp.sqrt(jnp.where(varies, jnp.diag(spread.covariance), 1))
     correlation = spread.covariance / scale[:, None] / scale[None, :]
@@ -77,7 +79,9 @@ def standardise(problem: Problem) -> Rows:
     sd, fixed_correlation = lax.stop_gradient((scale, correlation))
     growth, lost_sd, hidden_sd = standardised_errors(spread, root, sd, fixed_correlation)
     clearance = jnp.minimum(centre - lower, upper - centre) + centre_error
-    excluded, constant_error = judge_constant_rows(problem, root, spread, clearance)
+    excluded, constant_error = jnp.array(False), jnp.zeros(())
+    if not problem.known.independent:
+        excluded, constant_error = judge_constant_rows(problem, root, spread, clearance)
 
     at_infinity = (lower == jnp.inf) | (upper == -jnp.inf)
     bounded = varies & ~at_infinity

@@ -47,7 +47,8 @@ def tail_bound(distance: Array, df: Array) -> Array:
     return jnp.exp(-df / 2 * jnp.log1p(distance**2 / df))
 
 
-def spread_of_rows(sigma: Array, root: Root, constraints: Array | None) -> Spread:
+def spread_of_rows(problem: Problem, root: Root) -> Spread:
+    sigma, constraints = problem.sigma, problem.constraints
     eps, variance = jnp.finfo(sigma.dtype).eps, lax.stop_gradient(jnp.diag(sigma))
     if constraints is None:
         given, row_root, size, independent_sd = sigma, root.matrix, variance, jnp.sqrt(variance)
@@ -63,7 +64,7 @@ def spread_of_rows(sigma: Array, root: Root, constraints: Array | None) -> Sprea
 
     # Independent errors of deviation e in the entries move eigenvalues by up to 2 e sqrt(d).
     # Rounding entries under 1 to the nearest float leaves e near eps / 8.
-    entry_sd = jnp.maximum(root.eps / 8, -root.least / (2 * len(sigma) ** 0.5))
+    entry_sd = jnp.maximum(root.eps / 8, -root.least / (2 * problem.sizes.coordinates**0.5))
     entry_error = jnp.maximum(root.eps, 2 * entry_sd)
     column_error = jnp.where(root.is_spectral, entry_sd / jnp.sqrt(root.weakest), 0)
     noise_sd = independent_sd * (eps + column_error)

@@ -8,7 +8,6 @@
 4. The least predicted variance wins. The pilot's points are not reused, so this adds no bias.
 """
 
-import math
 from functools import partial
 from typing import Any
 
@@ -20,9 +19,9 @@ from .._kernel.adjoint import log_weight_at
 from .._kernel.forward import points_for, run_kernel
 from .._kernel.slots import Proposal, Steering
 from .._problem.factor import System
-from .._running.chunks import FEWEST_STREAMS, Layout, power_of_two_below
-from .._running.hints import light_jit
-from .._running.points import uniforms
+from .._running.chunks import FEWEST_STREAMS, MOST_STREAMS, power_of_two_below
+from .._running.points import Points, uniforms
+from .._running.programs import light_jit
 from .lookahead import fit_sites, propose
 from .saddle import Saddle
 from .solution import Solution, tilting_proposal
@@ -36,6 +35,7 @@ DEFAULT_LOOKAHEAD = 2
 _MARGIN = 2.0  # Tilting's weights are bounded, so it keeps a close contest.
 # Unbounded weights gain less from stratification: on random problems, this power of tilting's gain.
 _LOOKAHEAD_GAIN = 0.65
+_PILOT_GROUP, _LONGEST_PILOT = 32, 512  # Points of each stream: at a time, and in all.
 
 
 def worth_fitting(n: int, rows: int) -> bool:
@@ -46,10 +46,14 @@ def worth_fitting(n: int, rows: int) -> bool:
     return n >= max(12_288, 100 * rows)
 
 
-def pilot_layout(n: int) -> Layout:
-    """For each candidate. All of them together take at most a twelfth of n."""
-    length = min(512, power_of_two_below(max(16, n // (12 * CANDIDATES * FEWEST_STREAMS))))
-    return Layout(FEWEST_STREAMS, length, size=length)
+def pilot_length(n: int) -> int:
+    """Of each candidate's streams. All of them together take at most a twelfth of n."""
+    length = power_of_two_below(n // (12 * CANDIDATES * FEWEST_STREAMS))
+    return min(max(length, _PILOT_GROUP), _LONGEST_PILOT)
+
+
+def pilot_points(n: int) -> int:
+    return CANDIDATES * FEWEST_STREAMS * pilot_length(n)
 
 
 def _lookaheads(system: System, saddle: Saddle) -> tuple[Proposal, Array]:
@@ -89,46 +93,73 @@ def default_lookahead(solution: Solution) -> Proposal:
     return jax.tree.map(lambda x: x[DEFAULT_LOOKAHEAD], candidates(solution))
 
 
-def _in_main_run(weights: Array, pilot: Layout, main: Layout) -> Array:
+def _weigh_pilot(
+    system: System, proposals: Proposal, points: Points, length: Any
+) -> tuple[Array, Array]:
+    """Each candidate's log weights at its own points, and each look-ahead's at tilting's.
+
+    Both are (proposals, streams, _LONGEST_PILOT), and -inf beyond `length`.
+    """
+    others = jax.tree.map(lambda x: x[1:], proposals)
+
+    def add_group(group: Array, log_weights: Array) -> Array:
+        u = uniforms(points, group, _PILOT_GROUP)
+        paths = lax.map(lambda p: run_kernel(system, p, u), proposals)
+        at_tilted = lax.map(lambda p: log_weight_at(system, p, paths.log_s[0], paths.z[0]), others)
+        both = jnp.concatenate([paths.log_weight, at_tilted])
+        both = both.reshape(-1, FEWEST_STREAMS, _PILOT_GROUP)
+        return lax.dynamic_update_slice_in_dim(log_weights, both, group * _PILOT_GROUP, axis=2)
+
+    nothing = jnp.full((2 * CANDIDATES - 1, FEWEST_STREAMS, _LONGEST_PILOT), -jnp.inf)
+    log_weights = lax.fori_loop(0, length // _PILOT_GROUP, add_group, nothing)
+    return log_weights[:CANDIDATES], log_weights[CANDIDATES:]
+
+
+def _in_main_run(weights: Array, used: Array, length: Any, main_length: Any) -> Array:
     """The share of each candidate's variance that Sobol nets of the main run's length leave."""
-    means = weights.reshape(CANDIDATES, pilot.streams, -1).mean(2)
-    in_pilot = pilot.length * means.var(1, ddof=1) / weights.var(1)
+    in_pilot = weights.sum(2).var(1, ddof=1) / length / weights.var((1, 2), where=used)
     # What stratification has gained in the pilot, it goes on gaining in longer streams.
-    further = jnp.minimum(in_pilot[TILTING], 1) ** (math.log(main.length, pilot.length) - 1)
+    further = jnp.minimum(in_pilot[TILTING], 1) ** (jnp.log(main_length) / jnp.log(length) - 1)
     powers = jnp.full(CANDIDATES, _LOOKAHEAD_GAIN).at[TILTING].set(1)
     return in_pilot * jnp.nan_to_num(further, nan=1) ** powers
 
 
-def _unmet_variance(weights: Array, at_tilted: Array) -> Array:
-    """For each look-ahead, the variance from weights above any that its own pilot met.
+def _unmet_squares(weights: Array, at_tilted: Array) -> Array:
+    """For each look-ahead, the sum of squares from weights above any that its own pilot met.
 
     `at_tilted` is its weights at tilting's points. Those count by tilting's weight over its own.
     """
-    tilted, excess = weights[:1], at_tilted - weights[1:].max(1, keepdims=True)
-    return jnp.where((excess > 0) & (tilted > 0), tilted * excess**2 / at_tilted, 0).mean(1)
+    tilted, excess = weights[:1], at_tilted - weights[1:].max((1, 2), keepdims=True)
+    return jnp.where((excess > 0) & (tilted > 0), tilted * excess**2 / at_tilted, 0).sum((1, 2))
 
 
-@partial(light_jit, static_argnames=("pilot", "main", "qmc"))
+@partial(light_jit, static_argnames="qmc")
 def choose(
-    system: System, proposals: Proposal, key: Array, *, pilot: Layout, main: Layout, qmc: bool
+    system: System,
+    proposals: Proposal,
+    key: Array,
+    *,
+    length: int,
+    main: tuple[int, int],
+    qmc: bool,
 ) -> Array:
-    """The number of the candidate with the least predicted variance in the main run."""
-    system, proposals = lax.stop_gradient((system, proposals))
-    key = jax.random.fold_in(key, 1)
-    points = points_for(system, key, streams=pilot.streams, length=pilot.length, qmc=qmc)
-    u = uniforms(points, 0, pilot.length)
-    paths = lax.map(lambda p: run_kernel(system, p, u.reshape(len(u), -1)), proposals)
-    log_mean = jax.nn.logsumexp(paths.log_weight) - math.log(paths.log_weight.size)
-    weights = jnp.exp(paths.log_weight - log_mean)  # (candidates, points)
-    # About the common mean, so that a candidate which saw none of the mass does not look steady.
-    variance = ((weights - 1) ** 2).mean(1)
-    if qmc:
-        variance *= _in_main_run(weights, pilot, main)
+    """The number of the candidate with the least predicted variance in the main run.
 
-    others = jax.tree.map(lambda x: x[1:], proposals)
-    at_tilted = lax.map(lambda p: log_weight_at(system, p, paths.log_s[0], paths.z[0]), others)
+    `length` is that of the pilot's streams, and `main` the number and length of the main run's.
+    """
+    system, proposals = lax.stop_gradient((system, proposals))
+    points = points_for(system, key, streams=FEWEST_STREAMS, qmc=qmc, first_stream=MOST_STREAMS)
+    log_weights, at_tilted = _weigh_pilot(system, proposals, points, length)
+    used, count = jnp.arange(_LONGEST_PILOT)[None, None] < length, 1.0 * FEWEST_STREAMS * length
+    log_mean = jax.nn.logsumexp(log_weights) - jnp.log(CANDIDATES * count)
+    weights = jnp.exp(log_weights - log_mean)
+    # About the common mean, so that a candidate which saw none of the mass does not look steady.
+    variance = jnp.where(used, (weights - 1) ** 2, 0).sum((1, 2)) / count
+    if qmc:
+        variance *= _in_main_run(weights, used, 1.0 * length, 1.0 * main[1])
+
     # A weight above n would be met less than once in the main run.
-    at_tilted = jnp.exp(jnp.minimum(at_tilted - log_mean, math.log(main.streams * main.length)))
-    scores = _MARGIN * (variance[1:] + _unmet_variance(weights, at_tilted))
+    at_tilted = jnp.exp(jnp.minimum(at_tilted - log_mean, jnp.log(1.0 * main[0] * main[1])))
+    scores = _MARGIN * (variance[1:] + _unmet_squares(weights, at_tilted) / count)
     scores = jnp.append(variance[TILTING], scores)
     return jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf)).astype(jnp.int32)

@@ -21,7 +21,7 @@ from .._problem.checks import sanitise
 from .._problem.definition import Problem
 from .._problem.factor import Factor, factorise
 from .._problem.rows import Rows, infinity, standardise
-from .._running.hints import light_jit
+from .._running.programs import light_jit
 from .rounding import tail_rounding
 
 

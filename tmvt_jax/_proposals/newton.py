@@ -22,13 +22,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._kernel import radius
-from .._kernel.sweep import pick, put
 from .._numerics.approximations import LOG_ROOT_2PI
 from .._numerics.interval import anchor, frame, locate, log_drop
 from .._numerics.linear import matmul, solve
 from .._numerics.normal import anchored_moments
 from .._numerics.student import is_normal
 from .._problem.factor import System
+from .._running.hints import pick, put
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -58,20 +58,21 @@ def _central_path(mu: Array, log_s: Array, system: System) -> tuple[Array, Array
 
     table = jnp.stack([*system.intervals, mu], 1)
 
-    def advance(z: Array, k: Array) -> tuple[Array, Array]:
+    # Each pivot goes ahead of the dependent rows that bound it.
+    order = jnp.where(jnp.append(True, system.pivot[:-1]), system.target, jnp.arange(len(mu)) - 1)
+
+    def advance(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (z, terms), k = state, step if system.known.independent else pick(order, step)
         (lower, upper, width, mu), shift = pick(table, k), matmul(pick(system.coupling, k), z)
         ends = s * lower - shift, s * upper - shift
         interval = frame(ends[0] - mu, ends[1] - mu, s * width)
         log_mass, offset = anchored_moments(interval.near, interval.width, order=1)
         point = locate(interval, offset, ends, mu)
         log_proposal = -log_mass - log_drop(anchor(interval.near, interval.width), offset)
-        return put(z, point, k), -point * point / 2 - LOG_ROOT_2PI - log_proposal
+        return put(z, point, k), put(terms, -point * point / 2 - LOG_ROOT_2PI - log_proposal, k)
 
-    # Each pivot goes ahead of the dependent rows that bound it.
-    slots = jnp.arange(len(mu))
-    order = jnp.where(jnp.append(True, system.pivot[:-1]), system.target, slots - 1)
-    z, terms = lax.scan(advance, jnp.zeros_like(mu), order)
-    return z, terms.sum(), jnp.where(system.pivot[order], terms, 0).sum()
+    z, terms = lax.fori_loop(0, system.size, advance, (jnp.zeros_like(mu), jnp.zeros_like(mu)))
+    return z, terms.sum(), jnp.where(system.pivot, terms, 0).sum()
 
 
 def _log_masses(shift: Array, log_s: Array, system: System) -> Array:
@@ -120,9 +121,12 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
     )
 
 
-def _radial_and_rate(tilt: Array, df: Array) -> Any:
+def _radial_and_rate(tilt: Array, system: System) -> Any:
     """The central scale with the slope of its log weight, and their derivatives in tilt[0]."""
-    return jax.jvp(lambda x: _radial(x, df), (tilt[0],), (jnp.ones_like(tilt[0]),))
+    if system.known.normal:
+        zero = jnp.zeros_like(tilt[0])
+        return ((radius.Scale(zero, zero), zero),) * 2
+    return jax.jvp(lambda x: _radial(x, system.df), (tilt[0],), (jnp.ones_like(tilt[0]),))
 
 
 def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[Array, Array]:
@@ -179,7 +183,7 @@ class _Newton(IterativeSolver):
             return OptStep(tilt, state._replace(step=jnp.zeros_like(tilt)))
         eps = float(jnp.finfo(tilt.dtype).eps)
         best, trial = state.best, tilt + state.length * state.step
-        radial, radial_rate = _radial_and_rate(trial, system.df)
+        radial, radial_rate = _radial_and_rate(trial, system)
         scale = radial[0]
         z, of_rows, of_pivots = _central_path(trial[1:], scale.log_s, system)
         psi = scale.log_weight + of_rows
@@ -188,7 +192,7 @@ class _Newton(IterativeSolver):
         error = jnp.sqrt(jnp.abs(at.by_log_s * at.log_s_rate * step[0] + matmul(at.by_z, d_z)))
 
         # Near the top psi is flat to rounding, and only the decrement shows progress.
-        noise = 16 * eps * (jnp.abs(psi) + len(z) + matmul(z, z))
+        noise = 16 * eps * (jnp.abs(psi) + system.size + matmul(z, z))
         better = (psi > best.psi + noise) | ((psi > best.psi - noise) & (error < best.error))
         better &= jnp.isfinite(error) & jnp.isfinite(psi)
         stalled = (best.error**2 < noise) & ~(error < best.error / 2) & (psi > best.psi - noise)
@@ -219,7 +223,7 @@ def solution_rates(found: Iterate, system: System, change: System) -> tuple[Arra
     """How the tilt, z and psi of a solution follow a change of the system."""
 
     def expand(system: System) -> _Expansion:
-        radial, radial_rate = _radial_and_rate(found.tilt, system.df)
+        radial, radial_rate = _radial_and_rate(found.tilt, system)
         return _expand(found.tilt[1:], found.z, radial, radial_rate, system)
 
     at, moved = jax.jvp(expand, (system,), (change,))

@@ -70,8 +70,8 @@ def width_rounding(rows: Rows) -> Array:
     return jnp.finfo(size.dtype).eps / 2 * jnp.where(finite, size, 0).sum()
 
 
-def weight_noise(saddle: Saddle) -> Array:
+def weight_noise(factor: Factor, saddle: Saddle) -> Array:
     """The size of the kernel's own error in a log weight: its approximations, and its rounding."""
     psi, z = lax.stop_gradient((saddle.psi, saddle.z))
-    approximation = by_precision(z, 1e-11, 5e-7) * len(z)
+    approximation = by_precision(z, 1e-11, 5e-7) * factor.system.size
     return approximation + jnp.finfo(z.dtype).eps * (jnp.abs(psi) + (z * z).sum())

@@ -14,7 +14,7 @@ from .._problem.definition import Problem
 from .._problem.factor import Factor, factorise
 from .._problem.feasibility import is_empty
 from .._problem.rows import Rows, standardise
-from .._running.hints import light_jit
+from .._running.programs import light_jit
 from .rounding import ROUNDING_LIMIT, input_rounding, weight_noise
 from .saddle import Saddle, find_saddle, has_converged
 
@@ -24,17 +24,15 @@ class Solution(NamedTuple):
     rows: Rows
     factor: Factor
     saddle: Saddle
-    rounding: (
-        Array  # How far rounding of the inputs, their factor and the kernel moves a log weight.
-    )
+    rounding: Array  # How far that of the inputs, the factor and the kernel moves a log weight.
     status: Array
 
 
 def solve(problem: Problem, *, order: Array | None = None) -> Solution:
     """Check, standardise, order and factor the rows, find the tilt, and test for emptiness."""
-    solution, independent = _factor_and_tilt(problem, order)
-    if is_concrete(independent) and independent:
-        return solution  # Such rows cannot conflict, so an eager call need not compile the test.
+    solution, dependent = _factor_and_tilt(problem, order)
+    if problem.known.independent or (is_concrete(dependent) and not dependent):
+        return solution  # Independent rows cannot conflict.
     return solution._replace(
         status=_unless_empty(solution.status, is_empty(solution.rows, solution.factor))
     )
@@ -57,8 +55,8 @@ def _factor_and_tilt(problem: Problem, order: Array | None) -> tuple[Solution, A
         (rows.empty, Status.EMPTY_REGION),
         (~(has_converged(saddle) & within_range), precision_status(saddle.psi)),
     )
-    rounding = input_rounding(rows, factor, saddle) + weight_noise(saddle)
-    return Solution(problem, rows, factor, saddle, rounding, status), factor.system.pivot.all()
+    rounding = input_rounding(rows, factor, saddle) + weight_noise(factor, saddle)
+    return Solution(problem, rows, factor, saddle, rounding, status), ~factor.system.pivot.all()
 
 
 def weighting_status(solution: Solution) -> Array:

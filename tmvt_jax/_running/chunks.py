@@ -13,6 +13,7 @@ from .._interface.inputs import as_count
 from .tally import Tally, empty_like, merge
 
 FEWEST_STREAMS = 12  # With fewer, the standard error is itself too uncertain.
+MOST_STREAMS = 2 * FEWEST_STREAMS
 _AXIS = "points"
 
 

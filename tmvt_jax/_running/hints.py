@@ -4,17 +4,22 @@ Each was measured to pay, so measure again before removing one. None changes a r
 """
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._interface.inputs import is_concrete
 
-_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_ZERO = np.int32(0)
+
+# Indexing without the code for negative indices.
+pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
 
 @jax.custom_jvp
@@ -41,41 +46,40 @@ def _all_in_batch_rule(_size: int, _batched: list[bool], flags: Array) -> tuple[
     return all_in_batch(flags), False
 
 
-def keep_whole(f: Callable[..., Any]) -> Callable[..., Any]:
-    """f, for use on primal values in a derivative rule.
+def keep_whole(f: Callable[..., Any], *, value: Callable[..., Any] | None = None) -> Any:
+    """f, for use on primal values in a derivative rule. `value` is another way to compute it.
 
     Otherwise JAX searches f's loops for invariants and splits them, doubling the compile time.
     """
-    shielded = jax.custom_jvp(f)
+    shielded = jax.custom_jvp(value or f)
     shielded.defjvp(lambda primals, tangents: jax.jvp(f, primals, tangents))
     return shielded
 
 
-def runs_eagerly(arguments: Any) -> bool:
-    return is_concrete(arguments, jnp.negative(0.0))  # Under jit even a constant is traced.
+def in_small_batches(f: Callable[..., Any], *, points: int) -> Callable[..., Any]:
+    """`keep_whole`, for an f that holds this many points at once.
 
-
-def light_jit(f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
-    """jit for a step that takes far longer to compile than to run.
-
-    Called eagerly on a CPU, it uses XLA's older code generator and optimises less, which
-    compiles about twice as fast.
+    On a CPU `vmap` takes a few problems at a time, so that their points stay in the cache.
     """
-    plain = jax.jit(f, **keywords)
-    quick = jax.jit(f, compiler_options=_QUICK_COMPILATION, **keywords)
+    if jax.default_backend() != "cpu":
+        return keep_whole(f)
+    looped = custom_vmap(f)
 
-    @wraps(f)
-    def call(*args: Any, **options: Any) -> Any:
-        eager = runs_eagerly((args, options))
-        return (quick if eager and _can_compile_quickly() else plain)(*args, **options)
+    @looped.def_vmap
+    def over_batch(size: int, batched: Any, *operands: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(operands)
+        flags = jax.tree.leaves(batched)
 
-    return call
+        def member(own: list[Array | None]) -> Any:
+            merged = [x if flag else y for x, y, flag in zip(own, leaves, flags, strict=True)]
+            return looped(*structure.unflatten(merged))
+
+        own = [x if flag else None for x, flag in zip(leaves, flags, strict=True)]
+        results = lax.map(member, own)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return keep_whole(f, value=looped)
 
 
-@cache
-def _can_compile_quickly() -> bool:
-    try:
-        jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
+def runs_eagerly(arguments: Any) -> bool:
+    return is_concrete(arguments) and is_concrete(jax.device_put(_ZERO))  # jit traces even that.

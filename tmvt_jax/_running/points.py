@@ -7,48 +7,102 @@ A plain point is a hash of its index. A Sobol point is the exclusive or of the d
 at the set bits of its index, scrambled by a hash that its stream and coordinate seed.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import sobol
+from .hints import pick
+
+_OWN_COUNTERS = np.uint32(2**31)  # Far from those that JAX hashes when it splits the same key.
+
 
 class Points(NamedTuple):
-    seeds: Array  # (3, dimension, streams)
+    seeds: Array  # (dimension, 3, streams)
     directions: Array | None  # (dimension, bits), least significant digit first; None if plain
 
 
-def make_points(key: Array, dimension: int, streams: int, length: int, *, qmc: bool) -> Points:
-    """`streams` sequences, of which the first `length` points may be asked for."""
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    shape = (3, dimension, streams)
-    part, coordinate, stream = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(3))
-    seeds, _ = threefry(words[0], words[1], 3 * coordinate + part, stream)
-    bits = max((length - 1).bit_length(), 1)
-    return Points(seeds, jnp.asarray(_sobol_directions(dimension, bits)) if qmc else None)
+class Uniforms(NamedTuple):
+    """Groups of consecutive points inside (0, 1), each coordinate made when it is asked for.
 
-
-def select(points: Points, coordinates: Array) -> Points:
-    """The same points with their coordinates rearranged."""
-    directions = None if points.directions is None else points.directions[coordinates]
-    return Points(points.seeds[:, coordinates], directions)
-
-
-def uniforms(points: Points, chunk: Array | int, size: int) -> Array:
-    """Chunk number `chunk` of each stream, inside (0, 1), with shape (dimension, streams, size).
-
-    For Sobol points `size` must be a power of two.
+    `starts` and `steps` hold Sobol digits. For plain points they are indices, with no first axis.
     """
-    first = jnp.asarray(chunk, jnp.uint32) * size
-    within = jnp.arange(size, dtype=jnp.uint32)
-    seeds = points.seeds[..., None]
+
+    seeds: Array  # (dimension, 3, groups)
+    starts: Array  # (dimension, groups)
+    steps: Array  # (dimension, size)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.starts.shape[-1] * self.steps.shape[-1]
+
+    def at(self, coordinate: Any) -> Array:
+        """(count,)"""
+        plain = self.starts.ndim == 1
+        starts, steps = (x if plain else pick(x, coordinate) for x in (self.starts, self.steps))
+        return _make(pick(self.seeds, coordinate), starts, steps, plain=plain).ravel()
+
+    def every(self) -> Array:
+        """(dimension, count)"""
+        plain = self.starts.ndim == 1
+        starts, steps = (x[None] if plain else x for x in (self.starts, self.steps))
+        return _make(self.seeds, starts, steps, plain=plain).reshape(len(self.seeds), self.count)
+
+
+def _make(seeds: Array, starts: Array, steps: Array, *, plain: bool) -> Array:
+    words = jnp.unstack(seeds[..., None], axis=-3)
+    starts, steps = starts[..., None], steps[..., None, :]
+    if plain:
+        return _to_unit(*threefry(words[0], words[1], starts + steps, words[2]))
+    return _to_unit(sobol.reverse_bits(_scramble(starts ^ steps, words)), None)
+
+
+def make_points(
+    key: Array,
+    dimension: int,
+    streams: int,
+    *,
+    qmc: bool,
+    coordinates: Array | None = None,
+    first_stream: Any = 0,
+) -> Points:
+    """`streams` sequences. `coordinates` rearranges the first `dimension` of their coordinates."""
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    directions = jnp.asarray(sobol.directions(dimension)) if qmc else None
+    if coordinates is None:
+        coordinates = jnp.arange(dimension)
+    elif directions is not None:
+        directions = directions.at[coordinates].get(mode="clip", wrap_negative_indices=False)
+    part, stream = (lax.broadcasted_iota(jnp.uint32, (1, 3, streams), axis) for axis in (1, 2))
+    counters = _OWN_COUNTERS + 3 * coordinates.astype(jnp.uint32)[:, None, None] + part
+    return Points(
+        threefry(words[0], words[1], counters, stream + jnp.uint32(first_stream))[0], directions
+    )
+
+
+def groups_of(points: Points, stream: Array | None, first: Array, size: int) -> Uniforms:
+    """`size` points of each `stream` from its `first` on. None is every stream in turn.
+
+    For Sobol points `size` must be a power of two that divides `first`.
+    """
+    first, within = first.astype(jnp.uint32), jnp.arange(size, dtype=jnp.uint32)
+    seeds = points.seeds
+    if stream is not None:
+        seeds = seeds.at[:, :, stream].get(mode="clip", wrap_negative_indices=False)
     if points.directions is None:
-        return _to_unit(*threefry(seeds[0], seeds[1], (first + within)[None, None, :], seeds[2]))
-    digits = _combine(points.directions, within) ^ _combine(points.directions, first[None])
-    return _to_unit(_reverse_bits(_scramble(digits[:, None, :], seeds)), None)
+        return Uniforms(seeds, first, within)
+    lowest = points.directions[:, : size.bit_length()]
+    return Uniforms(seeds, _combine(points.directions, first), _combine(lowest, within))
+
+
+def uniforms(points: Points, chunk: Array | int, size: int) -> Uniforms:
+    """Group number `chunk` of every stream."""
+    return groups_of(points, None, jnp.full(points.seeds.shape[-1], chunk * size), size)
 
 
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
@@ -63,22 +117,6 @@ def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Arr
     return x0, x1
 
 
-@lru_cache(maxsize=32)
-def _sobol_directions(dimension: int, bits: int) -> np.ndarray:
-    """Joe and Kuo's direction numbers, read off SciPy's unscrambled sequence."""
-    from scipy.stats import qmc  # Slow to import.
-
-    engine = qmc.Sobol(dimension, scramble=False, bits=32)
-    directions = np.empty((dimension, bits), np.uint32)
-    for bit in range(bits):
-        # In Gray code order, points 2^bit - 1 and 2^bit differ by exactly this direction.
-        if skip := 2**bit - 1 - engine.num_generated:
-            engine.reset().fast_forward(2**bit - 1) if skip < 0 else engine.fast_forward(skip)
-        before, after = (engine.random(2) * 2.0**32).astype(np.uint32)
-        directions[:, bit] = before ^ after
-    return _reverse_bits(directions)
-
-
 def _combine(directions: Array, index: Array) -> Array:
     """The exclusive or of the directions at the set bits of each index."""
     bit = jnp.arange(directions.shape[1], dtype=jnp.uint32)
@@ -86,7 +124,7 @@ def _combine(directions: Array, index: Array) -> Array:
     return lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (1,))
 
 
-def _scramble(digits: Array, seeds: Array) -> Array:
+def _scramble(digits: Array, seeds: tuple[Array, ...]) -> Array:
     """Owen's scrambling by hashing: each step flips a bit according to the lower bits alone.
 
     The steps are bijections and a uniform word is added, so every point is exactly uniform.
@@ -95,12 +133,6 @@ def _scramble(digits: Array, seeds: Array) -> Array:
     digits = (digits + seeds[1]) * (seeds[2] | 1)
     digits = digits ^ (digits * np.uint32(0x9E3779BA))
     return digits ^ (digits * ((seeds[0] ^ seeds[2]) >> 7 << 1))
-
-
-def _reverse_bits(x):  # type: ignore[no-untyped-def]
-    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
-        x = ((x >> shift) & mask) | ((x & mask) << shift)
-    return (x >> 16) | (x << 16)
 
 
 def _to_unit(high: Array, low: Array | None) -> Array:

@@ -46,12 +46,15 @@ def merge(a: Tally, b: Tally) -> Tally:
     return Tally(log_peak, length, blend(a.linear, b.linear, 1), blend(a.quadratic, b.quadratic, 2))
 
 
-def replicate_error(values: Array) -> Array:
+def replicate_error(values: Array, *, count: Any = None) -> Array:
     """The standard error of the mean over the leading axis of independent replicates.
 
     It is the deviation of the Student t that so few replicates leave for the mean, which keeps
-    two errors at 95% coverage.
+    two errors at 95% coverage. With `count`, only that many of a vector's entries are replicates.
     """
-    count = len(values)
-    variance = values.var(0) / max(count - 3, 1)
-    return jnp.sqrt(lax.stop_gradient(variance))
+    values = lax.stop_gradient(values)
+    if count is None:
+        count, variance = len(values), values.var(0)
+    else:
+        variance = values.var(where=jnp.arange(len(values)) < count)
+    return jnp.sqrt(variance / jnp.maximum(count - 3, 1))

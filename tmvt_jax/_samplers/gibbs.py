@@ -25,7 +25,7 @@ from .._numerics.student import is_normal
 from .._problem.factor import System, unit_rows
 from .._proposals.solution import Solution, tilting_proposal, weighting_status
 from .._running.points import make_points, uniforms
-from .finish import checked_draws
+from .finish import Accepted, checked_draws
 from .mixing import diagnose
 
 _STARTS_A_CHAIN = 128  # Resampling so many starts a chain near its limit, at the cost of a sweep.
@@ -47,9 +47,9 @@ def _is_inside(system: System, log_s: Array, z: Array) -> Array:
 def _start(key: Array, solution: Solution, chains: int) -> tuple[_Chains, Array]:
     """Each chain resamples one of its own proposals by weight. Failing all, the saddle point."""
     system, (points_key, pick_key) = solution.factor.system, jax.random.split(key)
-    points = points_for(system, points_key, streams=chains, length=_STARTS_A_CHAIN, qmc=False)
+    points = points_for(system, points_key, streams=chains, qmc=False)
     u = uniforms(points, 0, _STARTS_A_CHAIN)
-    log_weight, log_s, z = run_kernel(system, tilting_proposal(solution), u.reshape(len(u), -1))
+    log_weight, log_s, z = run_kernel(system, tilting_proposal(solution), u)
     own = jax.random.categorical(pick_key, log_weight.reshape(chains, -1))
     own += _STARTS_A_CHAIN * jnp.arange(chains)
     picked = jnp.where(log_weight[own] > -jnp.inf, own, jnp.argmax(log_weight))
@@ -121,11 +121,11 @@ def run_chains(key: Array, solution: Solution, *, n: int, count: int, warmup: in
     start_key, point_key, scale_key, free_key = jax.random.split(key, 4)
     chains, found = _start(start_key, solution, count)
     moves = _directions(system)
-    points = make_points(point_key, len(moves[0]), count, warmup + n, qmc=False)
+    points = make_points(point_key, len(moves[0]), count, qmc=False)
 
     def sweep(k: Array, state: tuple[_Chains, _Chains]) -> tuple[_Chains, _Chains]:
         chains, kept = state
-        z = _move_point(system, moves, chains, uniforms(points, k, 1)[..., 0])
+        z = _move_point(system, moves, chains, uniforms(points, k, 1).every())
         chains = _move_scale(jax.random.fold_in(scale_key, k), system, chains._replace(z=z))
         slot = jnp.maximum(k - warmup, 0)
         return chains, jax.tree.map(lambda old, new: old.at[slot].set(new), kept, chains)
@@ -133,7 +133,8 @@ def run_chains(key: Array, solution: Solution, *, n: int, count: int, warmup: in
     kept = jax.tree.map(lambda x: jnp.zeros((n, *x.shape)), chains)
     log_s, z = lax.fori_loop(0, warmup + n, sweep, (chains, kept))[1]
     z = z[:, factor.pivot_slots].transpose(2, 0, 1).reshape(count * n, -1)
-    x, checked = checked_draws(free_key, problem, rows, factor, log_s.T.ravel(), z)
+    accepted = Accepted(jnp.column_stack([log_s.T.ravel(), z]), count * n, free_key)
+    x, checked = checked_draws(accepted, problem, rows, factor)
     x = x.reshape(count, n, -1)
 
     r_hat, size = lax.map(diagnose, x.transpose(2, 0, 1))

@@ -12,8 +12,8 @@ from jax import Array
 from .._kernel.forward import points_for, run_kernel
 from .._proposals.rounding import ROUNDING_LIMIT, rank_error, weight_noise
 from .._proposals.solution import Solution, tilting_proposal, weighting_status
-from .._running.points import Points
-from .finish import checked_draws
+from .._running.points import Points, Uniforms
+from .finish import Accepted, checked_draws
 
 
 class InsideProposer(NamedTuple):
@@ -22,24 +22,25 @@ class InsideProposer(NamedTuple):
     solution: Solution
 
     @property
-    def shape(self) -> tuple[int, int]:
-        m, k = self.solution.factor.loadings.shape
-        return m, k
+    def normals(self) -> int:
+        return self.solution.factor.loadings.shape[1]
 
     def status(self) -> Array:
         return weighting_status(self.solution)
 
-    def points(self, key: Array, length: int) -> Points:
+    def points(self, key: Array, stream: Array) -> Points:
         system = self.solution.factor.system
-        return points_for(system, key, streams=1, length=length, qmc=False, extra=1)
+        return points_for(system, key, streams=1, qmc=False, extra=1, first_stream=stream)
 
-    def propose(self, u: Array) -> tuple[Array, Array, Array]:
+    def propose(self, u: Uniforms) -> tuple[Array, Array, Array]:
         solution, factor = self.solution, self.solution.factor
         log_weight, log_s, z = run_kernel(factor.system, tilting_proposal(solution), u, fast=True)
         # psi*, raised by what rounding and the solver's last step could add to a log weight.
         # Both are rough sizes, and a wide margin on them costs next to no acceptance.
         envelope = (
-            solution.saddle.psi + 8 * weight_noise(solution.saddle) + 4 * solution.saddle.error
+            solution.saddle.psi
+            + 8 * weight_noise(factor, solution.saddle)
+            + 4 * solution.saddle.error
         )
         return log_weight - envelope, log_s, z[factor.pivot_slots]
 
@@ -49,6 +50,6 @@ class InsideProposer(NamedTuple):
             < ROUNDING_LIMIT
         )
 
-    def finish(self, key: Array, log_s: Array, z: Array) -> tuple[Array, Array]:
+    def finish(self, accepted: Accepted) -> tuple[Array, Array]:
         problem, rows, factor, *_ = self.solution
-        return checked_draws(key, problem, rows, factor, log_s, z)
+        return checked_draws(accepted, problem, rows, factor)

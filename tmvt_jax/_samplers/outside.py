@@ -21,8 +21,8 @@ from .._problem.rows import infinity
 from .._proposals.faces import Faces, pick_by_mass
 from .._proposals.rounding import ROUNDING_LIMIT
 from .._running.hints import all_in_batch
-from .._running.points import Points, make_points
-from .finish import checked_draws
+from .._running.points import Points, Uniforms, make_points
+from .finish import Accepted, checked_draws
 
 
 def _given_row(t: Array, df: Array, u: Array) -> tuple[Array, Array]:
@@ -51,9 +51,8 @@ class OutsideProposer(NamedTuple):
     faces: Faces
 
     @property
-    def shape(self) -> tuple[int, int]:
-        m, k = self.faces.factor.loadings.shape
-        return m, k
+    def normals(self) -> int:
+        return self.faces.factor.loadings.shape[1]
 
     def status(self) -> Array:
         faces = self.faces
@@ -64,10 +63,14 @@ class OutsideProposer(NamedTuple):
             (no_face, Status.EMPTY_REGION),
         )
 
-    def points(self, key: Array, length: int) -> Points:
-        return make_points(key, 5 + self.shape[1], 1, length, qmc=False)
+    def points(self, key: Array, stream: Array) -> Points:
+        coordinates = jnp.roll(jnp.arange(5 + self.normals), -1)  # Padding then moves none.
+        return make_points(
+            key, len(coordinates), 1, qmc=False, coordinates=coordinates, first_stream=stream
+        )
 
-    def propose(self, u: Array) -> tuple[Array, Array, Array]:
+    def propose(self, uniforms: Uniforms) -> tuple[Array, Array, Array]:
+        u = uniforms.every()[:-1]
         faces, rows, loadings = self.faces, self.faces.rows, self.faces.factor.loadings
         # If every point is outside, one face that all of them cross gives the untruncated law.
         log_tail = jnp.where(
@@ -90,6 +93,6 @@ class OutsideProposer(NamedTuple):
     def resolves(self, typical: Array) -> Array:
         return jnp.array(True)  # The outside of a convex region has no thin parts.
 
-    def finish(self, key: Array, log_s: Array, z: Array) -> tuple[Array, Array]:
+    def finish(self, accepted: Accepted) -> tuple[Array, Array]:
         problem, rows, factor, *_ = self.faces
-        return checked_draws(key, problem, rows, factor, log_s, z, outside=True)
+        return checked_draws(accepted, problem, rows, factor, outside=True)

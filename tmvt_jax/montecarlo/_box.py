@@ -18,7 +18,7 @@ from .._running.functions import run_with_function
 from .._running.points import make_points, uniforms
 from ._average import DEFAULT_N, Average, advice, at_each_point, average, layout_for, with_status
 
-_SOBOL_DIMENSIONS = 21_201  # As many as SciPy has direction numbers for.
+_SOBOL_DIMENSIONS = 21_201  # As many as there are direction numbers for.
 _FEWEST_FLOATS = 1000  # Across each side. Fewer would make the points a coarse grid.
 
 
@@ -92,10 +92,10 @@ def _integrate(
     """
     lower, upper = jnp.broadcast_arrays(lower, upper)
     width = upper - lower
-    points = make_points(key, width.size, layout.streams, layout.length, qmc=qmc)
+    points = make_points(key, width.size, layout.streams, qmc=qmc)
 
     def terms(chunk: Array) -> tuple[Array, Array]:
-        u = uniforms(points, chunk, layout.size).reshape(width.size, -1).T
+        u = uniforms(points, chunk, layout.size).every().T
         values = on_chunk(lower[None] + u.reshape(-1, *width.shape) * width[None])
         shape = layout.streams, layout.size
         return jnp.zeros(shape), values.reshape(*shape, *values.shape[1:])

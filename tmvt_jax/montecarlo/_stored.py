@@ -13,8 +13,8 @@ from jax import Array, lax
 from .._interface.inputs import ArrayLike, KeyLike, as_count, as_float, as_key, is_concrete, refuse
 from .._interface.status import Status, describe, first_failure, report
 from .._running.chunks import Layout
-from .._running.hints import light_jit
 from .._running.points import make_points, uniforms
+from .._running.programs import light_jit
 from .._running.tally import Tally, empty_like, merge, relative_weights
 from ._average import Average, advice, average, few_points, nan_on_failure, weight_checks
 from ._moments import (
@@ -193,7 +193,7 @@ def _resample(key: Array, x: Array, log_weights: Array, n: int) -> Resampled:
     _, weights = relative_weights(lax.stop_gradient(log_weights))
     # A parallel sum need not be monotone, nor level across a zero weight, which is never chosen.
     mass = lax.cummax(jnp.where(weights > 0, weights.cumsum(), 0))
-    u = uniforms(make_points(key, dimension=1, streams=1, length=n, qmc=False), 0, n).ravel()
+    u = uniforms(make_points(key, dimension=1, streams=1, qmc=False), 0, n).at(0)
     chosen = x[jnp.searchsorted(mass, u * mass[-1])]
     bad = ~jnp.isfinite(x).reshape(len(x), -1).all(1) & (log_weights > -jnp.inf)
     status = first_failure((bad.any(), Status.NOT_FINITE), (True, status))

@@ -1,0 +1,119 @@
+"""The points of an estimate: how many streams there are, how long, and which go in each chunk.
+
+A stream is cut into groups of a few consecutive points. The groups are numbered across the streams
+first, and a chunk is a fixed number of them. So one compiled program serves any number of points.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from .chunks import MOST_STREAMS, lay_out, points_per_chunk, power_of_two_below
+from .points import Points, Uniforms, groups_of
+
+_GROUP = 32  # Points: a few vectors, and as many as the shortest streams in common use.
+# Up to this many points, the streams are the parts of one net. That has a few times less error than
+# separate nets, but the spread of its parts shows theirs, so the reported error is too large.
+_MOST_IN_ONE_NET = 2100
+_SERIAL_CHUNK = 1024  # On a CPU where XLA is told not to split steps between threads.
+
+
+class Shape(NamedTuple):
+    """All that a compiled loop over chunks depends on."""
+
+    streams: int  # There may be fewer.
+    groups: int
+    size: int
+    qmc: bool
+    mesh: Mesh | None
+    progress: bool
+
+
+class Stretch(NamedTuple):
+    """The points from `start` to `stop` of each stream. They are integers, traced or not."""
+
+    streams: Any
+    start: Any
+    stop: Any
+    spacing: Any  # Between the starts of the streams if they are parts of one net, and else 0.
+
+
+class Settings(NamedTuple):
+    """The points that a caller has asked for."""
+
+    streams: int
+    length: int
+    chunk_size: int | None
+    rows: int
+    qmc: bool = True
+    doublings: int = 0  # How often the streams may double in length to meet rtol.
+    mesh: Mesh | None = None
+    progress: bool = False
+
+    @property
+    def points(self) -> int:
+        return self.streams * self.length
+
+    @property
+    def most_points(self) -> int:
+        return self.points << self.doublings
+
+    def growing_to(self, budget: int) -> "Settings":
+        return self._replace(doublings=max(budget // self.points, 1).bit_length() - 1)
+
+    def reduced_by(self, points: int) -> "Settings":
+        """Give up about this many points. Sobol nets keep their length, on which accuracy rests."""
+        if self.doublings:
+            return self
+        if self.qmc:
+            return self._replace(streams=self.streams - round(points / self.length))
+        return self._replace(length=self.length - points)
+
+    def first_stretch(self) -> Stretch:
+        one_net = self.qmc and self.points <= _MOST_IN_ONE_NET and not self.doublings
+        return Stretch(self.streams, 0, self.length, spacing=self.length if one_net else 0)
+
+    def shared_shape(self) -> Shape:
+        """For an eager call, whatever the counts."""
+        chunk = points_per_chunk(self.chunk_size, self.rows)
+        if self.chunk_size is None and jax.default_backend() == "cpu":
+            chunk = _SERIAL_CHUNK
+        size, streams = min(_GROUP, power_of_two_below(chunk)), MOST_STREAMS
+        return Shape(
+            streams if self.qmc else 1, chunk // size, size, self.qmc, self.mesh, self.progress
+        )
+
+    def exact_shape(self) -> Shape:
+        """For these counts alone, with chunks as full as they can be."""
+        chunk = points_per_chunk(self.chunk_size, self.rows)
+        size = min(_GROUP, power_of_two_below(chunk), power_of_two_below(self.length))
+        groups = self.streams * -(-self.length // size)
+        chunks = -(-groups // (chunk // size))
+        return Shape(self.streams, -(-groups // chunks), size, self.qmc, self.mesh, self.progress)
+
+
+def settings_for(n: int, rows: int, *, qmc: bool = True, chunk_size: Any = None) -> Settings:
+    chunk_size = None if chunk_size is None else points_per_chunk(chunk_size, rows)
+    streams, length, _ = lay_out(n, qmc=qmc, chunk_size=1)
+    return Settings(streams, length, chunk_size, rows, qmc)
+
+
+def chunk_count(stretch: Stretch, shape: Shape) -> Any:
+    groups = stretch.streams * (-(-stretch.stop // shape.size) - stretch.start // shape.size)
+    return -(-groups // shape.groups)
+
+
+def chunk_of(
+    points: Points, stretch: Stretch, chunk: Array, shape: Shape
+) -> tuple[Uniforms, Array, Array]:
+    """A chunk's uniforms, each group's stream, and which of its (groups, size) points count."""
+    streams, start, stop, spacing = (jnp.asarray(x, jnp.int32) for x in stretch)
+    group, size = chunk * shape.groups + jnp.arange(shape.groups, dtype=jnp.int32), shape.size
+    stream = lax.rem(group, streams)
+    first = (start & -size) + size * lax.div(group, streams)
+    position = first[:, None] + jnp.arange(size, dtype=jnp.int32)[None]
+    u = groups_of(points, jnp.where(spacing > 0, 0, stream), first + spacing * stream, size)
+    return u, stream, (start <= position) & (position < stop)

@@ -1,0 +1,136 @@
+"""A call's draws, divided into runs of the rejection sampler.
+
+A large sample is made in independent parts, which an eager call runs on several cores. There a run
+also pauses at a fixed capacity and is resumed, so that one program serves any number of draws.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from .._interface.inputs import as_count, is_concrete
+from .._interface.results import Draws
+from .._interface.status import Status, remedy_for
+from .._problem.coordinates import MAX_ENTRIES
+from .._problem.definition import Problem
+from .._running.chunks import points_per_chunk
+from .._running.hints import runs_eagerly
+from .._running.programs import rehearse
+from .._running.threads import map_threads, thread_count
+from .rejection import Proposer, Rounds, Run, Task, resume
+
+_PARTS = 4  # Fixed, so that draws do not depend on the machine.
+_SMALLEST_IN_PARTS = 150_000  # Draws times rows: a few milliseconds.
+_DEFAULT_WORK = 500_000_000  # Proposals times rows: some seconds on a CPU.
+_CAPACITY = 2**17  # Numbers in the draws that an eager run holds at once.
+
+
+class Quota(NamedTuple):
+    """The draws that a caller has asked for."""
+
+    n: int
+    coordinates: int
+    parts: int
+    batch: int  # Proposals in a round, on each device.
+    budget: int  # Proposals in all.
+    mesh: Mesh | None = None
+    progress: bool = False
+
+    def task(self, part: Any) -> Task:
+        return Task(part, np.int32(-(-self.n // self.parts)), np.int32(self.budget // self.parts))
+
+
+def quota_for(
+    problem: Problem,
+    n: int,
+    *,
+    max_proposals: int | None = None,
+    chunk_size: int | None = None,
+    outside: bool = False,
+) -> Quota:
+    m, d = len(problem.lower), len(problem.loc)
+    if n * max(m, d) > MAX_ENTRIES:
+        raise ValueError(f"n times the dimension must be at most {MAX_ENTRIES:,}; draw in parts")
+    if max_proposals is None:
+        # Outside, acceptance is at least 1 / m, so this budget all but always suffices.
+        a_draw = max(100, 4 * m) if outside else 100
+        max_proposals = min(2**30, max(a_draw * (n + 10), _DEFAULT_WORK // (m + 10)))
+    budget = as_count("max_proposals", max_proposals)
+    parts = _PARTS if n >= 100 * _PARTS and n * m >= _SMALLEST_IN_PARTS and budget >= n else 1
+    return Quota(n, d, parts, batch=points_per_chunk(chunk_size, m), budget=budget)
+
+
+def advice(draws: Draws, *, outside: bool = False) -> str:
+    """What to add to the message of a concrete status."""
+    if not is_concrete(draws):
+        return ""
+    rate = f"The estimated acceptance rate is {float(draws.acceptance):.2g}."
+    remedies = {Status.BUDGET_SPENT: f"Or use the Gibbs sampler tmvt.approximate_gibbs. {rate}"}
+    if outside:
+        nowhere = "With outside=True that means that no point can cross any bound."
+        remedies = {Status.BUDGET_SPENT: rate, Status.EMPTY_REGION: nowhere}
+    return remedy_for(draws.status, remedies)
+
+
+def draw_from(key: Array, prepare: Callable[[Any], Proposer], source: Any, quota: Quota) -> Draws:
+    """Draws from the proposer `prepare(source)`, where `source` is a pytree of arrays."""
+    if not runs_eagerly((key, source)):
+        return _traced(key, prepare(source), quota)
+    room = max(x.shape[-1] for x in jax.tree.leaves(source) if x.ndim)
+    shape = Rounds(max(_CAPACITY // room, quota.batch), quota.batch, quota.mesh, quota.progress)
+
+    rehearse(
+        lambda: resume(shape, key, prepare(source), quota.task(np.int32(0)), _start()),
+        arguments=(key, source),
+        static=(prepare, shape),
+    )
+    proposer, each = prepare(source), int(quota.task(0).n)
+    x = np.empty((quota.parts, each, quota.coordinates), jnp.result_type(float))
+
+    def fill(part: int) -> Run:
+        run = _start()
+        while run.rounds == 0 or run.accepted < each:
+            done = run.accepted
+            new, run = jax.device_get(resume(shape, key, proposer, quota.task(np.int32(part)), run))
+            if run.status != 0:
+                break
+            x[part, done : run.accepted] = new[: run.accepted - done, : quota.coordinates]
+        return run
+
+    threads = min(thread_count(), quota.parts) if quota.mesh is None else 1
+    runs = map_threads(fill, range(quota.parts), threads)
+    return jax.device_put(_joined(x, Run(*map(np.stack, zip(*runs, strict=True))), quota.n, np))
+
+
+def _start() -> Run:
+    zero = np.int32(0)
+    return Run(zero, zero, np.zeros(2, jnp.result_type(float)), zero)
+
+
+@partial(jax.jit, static_argnums=2)
+def _traced(key: Array, proposer: Proposer, quota: Quota) -> Draws:
+    each = int(quota.task(0).n)
+    batch = min(quota.batch, max(3 * each, 64), quota.budget)
+    shape = Rounds(each, batch, quota.mesh, quota.progress)
+
+    def whole(part: Array) -> tuple[Array, Run]:
+        x, run = resume(shape, key, proposer, quota.task(part), _start())
+        return x[:each], run
+
+    return _joined(*lax.map(whole, jnp.arange(quota.parts)), quota.n, jnp)
+
+
+def _joined(x: Any, runs: Run, n: int, xp: Any) -> Draws:
+    """From arrays with the parts on their first axis. `xp` is NumPy or jax.numpy."""
+    status = runs.status[xp.argmax(runs.status != 0)]
+    measured = (status == 0) | (status == Status.BUDGET_SPENT)
+    x = x.reshape(-1, x.shape[-1])[:n]
+    if not (xp is np and status == 0):  # Which saves a copy.
+        x = xp.where(status == 0, x, xp.nan)
+    return Draws(x, xp.where(measured, runs.chance[:, 0].mean(), xp.nan), status)

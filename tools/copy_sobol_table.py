@@ -1,0 +1,13 @@
+"""Write tmvt_jax/_running/data/sobol.npz from the copy of Joe and Kuo's table that SciPy holds."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.stats
+
+table = np.load(Path(scipy.stats.__file__).with_name("_sobol_direction_numbers.npz"))
+np.savez_compressed(
+    Path(__file__).parents[1] / "tmvt_jax/_running/data/sobol.npz",
+    polynomials=table["poly"].astype(np.uint32),
+    initial=table["vinit"].astype(np.uint32),
+)
