@@ -118,7 +118,7 @@ def _run(
     integrand: Integrand, key: Array, accuracy: Accuracy, *, settings: Settings, with_gradient: bool
 ) -> Tally:
     shape, first = settings.exact_shape(), settings.first_stretch()
-    points = integrand.points(key, streams=shape.streams, qmc=shape.qmc)
+    points = integrand.points(key, streams=shape.streams, qmc=shape.qmc).up_to(settings.most_points)
     tally_chunk = partial(_tally_chunk, shape=shape, with_gradient=with_gradient)
 
     def over(stretch: Stretch) -> Tally:

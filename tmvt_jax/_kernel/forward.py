@@ -24,7 +24,7 @@ from .._numerics.student import is_normal
 from .._problem.factor import System
 from .._problem.rows import infinity
 from .._running.hints import all_in_batch, materialise, pick
-from .._running.points import Points, Uniforms, make_points
+from .._running.points import Points, Uniforms, decode, make_points
 from . import radius
 from .slots import Paths, Proposal, Slot, log_ratio, oriented, own_ends, place, slots_of
 from .sweep import sweep
@@ -76,7 +76,7 @@ def run_kernel(system: System, proposal: Proposal, u: Uniforms, *, fast: bool = 
         """A slot's z, and the log weight with its term."""
         placed = place(slot, s, sums, ends=ends)
         interval = placed.interval
-        offset, log_mass = draw(*oriented(interval, u), interval.near, interval.width)
+        offset, log_mass = draw(*oriented(interval, decode(u)), interval.near, interval.width)
         z = locate(interval, placed.sd * offset, (placed.end, placed.end), placed.mean)
         z = jnp.where(slot.pivot & jnp.logical_not(placed.empty), z, 0)
         ratio = jnp.where(placed.empty, -jnp.inf, log_ratio(interval, offset, log_mass, z))
@@ -100,11 +100,16 @@ def run_kernel(system: System, proposal: Proposal, u: Uniforms, *, fast: bool = 
 
         if fast:
             on_half_line = partial(advance, slot, sums, None, log_weight=log_weight)
-            branches = [on_interval, on_half_line, lambda u: (jnp.zeros_like(u), log_weight)]
-            kind = jnp.where(all_in_batch(~slot.pivot), 2, all_in_batch(pick(half_line, k)))
-            z, log_weight = lax.switch(kind, branches, u.at(k + 1))
+            branches, kind = (
+                [on_interval, on_half_line],
+                all_in_batch(pick(half_line, k)).astype(int),
+            )
+            if not system.known.independent:
+                branches.append(lambda _: (jnp.zeros_like(s), log_weight))
+                kind = jnp.where(all_in_batch(~slot.pivot), 2, kind)
+            z, log_weight = lax.switch(kind, branches, u.encoded(k + 1))
         else:
-            z, log_weight = on_interval(materialise(u.at(k + 1)))
+            z, log_weight = on_interval(u.encoded(k + 1))
         return (log_weight, handed_on), z[None]
 
     # The first slot, as if after a pivot, takes its own ends.

@@ -104,8 +104,7 @@ def place(slot: Slot, s: Array, sums: Any, *, ends: tuple[Array, Array] | None) 
 
 def oriented(interval: Interval, u: Array) -> tuple[Array, Array]:
     """u and 1 - u, reflected with the interval. That keeps the map smooth for QMC and gradients."""
-    u = jnp.where(interval.reflected, 1 - u, u)
-    u = u if interval.width is None else materialise(u)
+    u = materialise(jnp.where(interval.reflected, 1 - u, u))
     return u, 1 - u
 
 

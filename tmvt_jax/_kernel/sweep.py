@@ -16,8 +16,10 @@ from jax import Array, lax
 from .._numerics.linear import matmul
 from .._running.hints import materialise, pick, put
 
-_BLOCK = 16  # Measured on a CPU: larger blocks add terms to each step, and smaller ones products.
-_PREFIXES = 4  # Each is compiled apart; with four, few of the products are with zeros.
+_BLOCK = 20  # Measured on a CPU: larger blocks add terms to each step, and smaller ones products.
+
+_window = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+_write = partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
 
 def sweep(
@@ -44,23 +46,14 @@ def sweep(
     padded = blocks * size
     rows = jnp.pad(rows, ((0, padded - m), (0, 0), (0, padded - m), (0, 0)))
 
-    def product(length: int, block_rows: Array, out: Array) -> Array:
-        left = block_rows[:, :, :length].reshape(size * reads, length * outputs)
-        return matmul(left, out[:length].reshape(length * outputs, count))
-
-    # Shapes are static, so a block multiplies by the shortest of a few prefixes that covers it.
-    stride = max(-(-(blocks - 1) // _PREFIXES), 1) * size
-    lengths = range(0, padded - size + stride, stride)
-    products = [partial(product, min(length, padded - size)) for length in lengths]
-
-    def run_block(block: Any, state: tuple[Any, Array]) -> tuple[Any, Array]:
-        carry, out = state
-        first = block * size
-        block_rows = lax.dynamic_slice_in_dim(rows, first, size, allow_negative_indices=False)
-        inner = lax.dynamic_slice_in_dim(block_rows, first, size, 2, allow_negative_indices=False)
-        outer = None
-        if blocks > 1:
-            outer = lax.switch(lax.div(first + stride - 1, stride), products, block_rows, out)
+    def run_block(block: Any, carry: Any, earlier: Array | None) -> tuple[Any, Array]:
+        first, outer = block * size, None
+        block_rows = _window(rows, first, size)
+        inner = _window(block_rows, first, size, axis=2)
+        if earlier is not None:
+            left = block_rows[:, :, : len(earlier)].reshape(size * reads, -1)
+            nothing = partial(jnp.zeros, (size * reads, count))
+            outer = lax.cond(block > 0, lambda: matmul(left, earlier.reshape(-1, count)), nothing)
             outer = outer.reshape(size, reads, count)
 
         def run_row(k: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -74,17 +67,21 @@ def sweep(
             return carry, put(recent, result, k)
 
         here = size if steps is None else jnp.minimum(size, steps - first)
-        carry, recent = lax.fori_loop(0, here, run_row, (carry, jnp.zeros((size, outputs, count))))
-        if blocks == 1:
-            return carry, recent
-        return carry, lax.dynamic_update_slice_in_dim(
-            out, recent, first, 0, allow_negative_indices=False
-        )
+        return lax.fori_loop(0, here, run_row, (carry, empty))
 
-    state = carry, jnp.zeros((padded, outputs, count))
+    def advance(block: Array, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        """The last block is never stored, which shortens every product."""
+        carry, recent, earlier = state
+        earlier = _write(earlier, recent, jnp.maximum(block - 1, 0) * size, 0)
+        return *run_block(block, carry, earlier), earlier
+
+    empty = jnp.zeros((size, outputs, count))
     steps = None if steps is None else steps.astype(int)
     if blocks == 1:
-        return run_block(0, state)
+        return run_block(0, carry, None)
     needed = blocks if steps is None else lax.div(steps + size - 1, size)
-    carry, out = lax.fori_loop(0, needed, run_block, state)
-    return carry, out[:m]
+    start = carry, empty, jnp.zeros((padded - size, outputs, count))
+    carry, recent, earlier = lax.fori_loop(0, needed, advance, start)
+    if steps is None:
+        return carry, jnp.concatenate([earlier, recent])[:m]
+    return carry, _write(jnp.concatenate([earlier, empty]), recent, (needed - 1) * size, 0)[:m]

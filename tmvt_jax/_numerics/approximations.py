@@ -11,6 +11,7 @@ from jax import Array, lax
 from . import coefficients
 
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+_ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
 T = TypeVar("T")
 
 
@@ -23,12 +24,17 @@ def polynomial(x: Array, terms: Sequence[float]) -> Array:
     square = x * x
 
     def horner(part: Sequence[float]) -> Array:
-        total = jnp.full_like(x, part[-1])
-        for term in reversed(part[:-1]):
-            total = total * square + term
+        *lower, total = np.asarray(part, x.dtype)
+        for term in reversed(lower):
+            total = lax.add(lax.mul(total, square), term)  # lax traces far faster than operators.
         return total
 
-    return horner(terms[::2]) + x * horner(terms[1::2])
+    return lax.add(horner(terms[::2]), lax.mul(x, horner(terms[1::2])))
+
+
+def _twice_atanh(s: Array) -> Array:
+    """For |s| <= 0.172, which is log((1 + s) / (1 - s)) from sqrt(1 / 2) to sqrt(2)."""
+    return s * polynomial(s * s, [2 / (2 * k + 1) for k in range(9)])
 
 
 @jax.custom_jvp
@@ -36,12 +42,11 @@ def log(x: Array) -> Array:
     """The log of a positive normal number. XLA's own float64 log can be a scalar libm call."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    shifted = lax.bitcast_convert_type(x, jnp.int64) - _ROOT_HALF_BITS
+    exponent = shifted >> 52
+    mantissa = lax.bitcast_convert_type((shifted & 2**52 - 1) + _ROOT_HALF_BITS, jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    atanh_series = polynomial(s * s, [2 / (2 * k + 1) for k in range(9)])
-    return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + s * atanh_series
+    return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + _twice_atanh(s)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -51,7 +56,7 @@ def hazard_excess(x: Array) -> Array:
     """pdf(x) / sf(x) - x for the standard normal at x >= 0: the mean overshoot of a tail."""
     top, bottom = by_precision(x, coefficients.HAZARD_EXCESS_64, coefficients.HAZARD_EXCESS_32)
     cap = by_precision(x, 1e25, 1e6)
-    x = jnp.where(x > cap, cap, x)
+    x = jnp.minimum(x, cap)
     return polynomial(x, top) / polynomial(x, bottom)
 
 

@@ -31,7 +31,7 @@ class _Ends(NamedTuple):
 
 def _ends(near: Array, width: Array | None) -> _Ends:
     tail = near > 0
-    size, below = jnp.where(tail, near, -near), jnp.where(tail, 0, near)
+    size, below = jnp.abs(-near), jnp.where(tail, 0, near)
     at_near, excess = jnp.exp(-below * below / 2), hazard_excess(size)
     at_end, end_excess, end = jnp.zeros_like(near), jnp.ones_like(near), jnp.zeros_like(near)
     if width is not None:
@@ -80,15 +80,16 @@ def draw(u: Array, complement: Array, near: Array, width: Array | None) -> tuple
     if width is not None:
         above += ends.at_end / ends.end_hazard
     negative = ~tail & (below < above)
-    share = jnp.where(negative, below, above) * jnp.where(far, hazard, 1 / _ROOT_2PI)
-    drop = materialise(-log(materialise(share)))
+    # The smaller tail, with the quantile's sign: one array is stored in place of two.
+    signed = materialise(jnp.where(negative, -below, above) * jnp.where(far, hazard, 1 / _ROOT_2PI))
+    drop = materialise(-log(jnp.abs(signed)))
     y = tail_quantile(drop + jnp.where(far, 1, start * start / 2))
     # The root of hazard * t + slope * t^2 / 2 = drop, as a series: divisions are the bottleneck.
     linear = drop * beyond_near
     overshoot = linear * polynomial(
         ends.excess * linear, [1, -1 / 2, 1 / 2, -5 / 8, 7 / 8, -21 / 16]
     )
-    offset = jnp.where(far, overshoot, jnp.where(negative, -y, y - start))
+    offset = jnp.where(far, overshoot, jnp.where(signed < 0, -y, y - start))
 
     mass = _mass(ends, near, width)
     if width is not None:

@@ -24,6 +24,12 @@ class Points(NamedTuple):
     seeds: Array  # (dimension, 3, streams)
     directions: Array | None  # (dimension, bits), least significant digit first; None if plain
 
+    def up_to(self, length: int) -> "Points":
+        """The same, with no work spent on later points of a stream."""
+        if self.directions is None:
+            return self
+        return self._replace(directions=self.directions[:, : length.bit_length()])
+
 
 class Uniforms(NamedTuple):
     """Groups of consecutive points inside (0, 1), each coordinate made when it is asked for.
@@ -39,25 +45,35 @@ class Uniforms(NamedTuple):
     def count(self) -> int:  # type: ignore[override]
         return self.starts.shape[-1] * self.steps.shape[-1]
 
-    def at(self, coordinate: Any) -> Array:
-        """(count,)"""
+    def encoded(self, coordinate: Any) -> Array:
+        """What `decode` takes. XLA makes this far faster if it cannot fuse the two."""
         plain = self.starts.ndim == 1
         starts, steps = (x if plain else pick(x, coordinate) for x in (self.starts, self.steps))
-        return _make(pick(self.seeds, coordinate), starts, steps, plain=plain).ravel()
+        return _encode(pick(self.seeds, coordinate), starts, steps, plain=plain)
+
+    def at(self, coordinate: Any) -> Array:
+        """(count,)"""
+        return decode(self.encoded(coordinate))
 
     def every(self) -> Array:
         """(dimension, count)"""
         plain = self.starts.ndim == 1
         starts, steps = (x[None] if plain else x for x in (self.starts, self.steps))
-        return _make(self.seeds, starts, steps, plain=plain).reshape(len(self.seeds), self.count)
+        return decode(_encode(self.seeds, starts, steps, plain=plain))
 
 
-def _make(seeds: Array, starts: Array, steps: Array, *, plain: bool) -> Array:
+def _encode(seeds: Array, starts: Array, steps: Array, *, plain: bool) -> Array:
     words = jnp.unstack(seeds[..., None], axis=-3)
     starts, steps = starts[..., None], steps[..., None, :]
     if plain:
         return _to_unit(*threefry(words[0], words[1], starts + steps, words[2]))
-    return _to_unit(sobol.reverse_bits(_scramble(starts ^ steps, words)), None)
+    return sobol.reverse_bits(_scramble(starts ^ steps, words))
+
+
+def decode(encoded: Array) -> Array:
+    """From (..., groups, size) digits or uniforms to (..., count) uniforms."""
+    flat = lax.collapse(encoded, encoded.ndim - 2)
+    return _to_unit(flat, None) if flat.dtype == np.uint32 else flat
 
 
 def make_points(
@@ -96,8 +112,9 @@ def groups_of(points: Points, stream: Array | None, first: Array, size: int) -> 
         seeds = seeds.at[:, :, stream].get(mode="clip", wrap_negative_indices=False)
     if points.directions is None:
         return Uniforms(seeds, first, within)
-    lowest = points.directions[:, : size.bit_length()]
-    return Uniforms(seeds, _combine(points.directions, first), _combine(lowest, within))
+    bits = size.bit_length() - 1
+    low, high = points.directions[:, :bits], points.directions[:, bits:]
+    return Uniforms(seeds, _combine(high, first >> bits), _combine(low, within))
 
 
 def uniforms(points: Points, chunk: Array | int, size: int) -> Uniforms:
