@@ -7,6 +7,7 @@ from ._interface.results import Draws, Estimate, Expectation, GibbsDraws, Plan
 from ._interface.status import Status
 from ._lower_bound import log_lower_bound
 from ._probability import probability
+from ._running.cache import cache_programs
 from ._sample import sample
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Status",
     "TruncatedMVT",
     "approximate_gibbs",
+    "cache_programs",
     "log_lower_bound",
     "montecarlo",
     "probability",

@@ -21,13 +21,13 @@ from .._problem.definition import Problem, is_whole_space
 from .._problem.density import log_peak
 from .._proposals.rounding import width_rounding
 from .._proposals.solution import Solution
-from .._running.programs import light_jit
+from .._running.programs import medium_jit
 from .quadrature import few_rows
 
 _MOST_STEPS = 500  # Stopping early only loosens the bound.
 
 
-@light_jit
+@medium_jit
 def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     """The log bound, lowered by four times its numerical error, and a status."""
     rows = solution.rows

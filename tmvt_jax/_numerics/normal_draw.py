@@ -65,6 +65,28 @@ def _mass(ends: _Ends, near: Array, width: Array | None) -> Array:
     return materialise(jnp.where(is_narrow(near, width), width * level, ends.mass))
 
 
+def _mean(ends: _Ends, mass: Array, near: Array, width: Array | None) -> Array:
+    """Its offset from the anchor, from the first moments of the two tails."""
+    span = 0.0 if width is None else width
+    moment = ends.excess / ends.hazard - ends.at_end * (ends.end_excess + span) / ends.end_hazard
+    mean = jnp.where(near > 0, moment, ends.at_near - ends.at_end) / mass
+    if width is None:
+        return mean
+    p, q = _narrow_terms(near, width)
+    series = width * (0.5 - (p + q) / 12 + p * (p * p / 720 + q / 120))
+    return jnp.where(is_narrow(near, width), series, mean)
+
+
+def mass_and_mean(near: Array, width: Array) -> tuple[Array, Array, Array]:
+    """mass / pdf(anchor), the mean's offset from the anchor, and if near < 0 one minus the mass."""
+    ends = _ends(near, width)
+    mass, tails = (
+        _mass(ends, near, width),
+        ends.at_near / ends.hazard + ends.at_end / ends.end_hazard,
+    )
+    return mass, _mean(ends, mass, near, width), tails / _ROOT_2PI
+
+
 def scaled_log_mass(near: Array, width: Array | None) -> Array:
     """log(mass / pdf(anchor))."""
     return log(_mass(_ends(near, width), near, width))
@@ -113,15 +135,10 @@ class Slopes(NamedTuple):
 def slopes(u: Array, complement: Array, near: Array, width: Array | None, offset: Array) -> Slopes:
     ends, tail = _ends(near, width), near > 0
     mass = _mass(ends, near, width)
-    span = 0.0 if width is None else width
-    # The mean's offset from the anchor, from the first moments of the two tails.
-    moment = ends.excess / ends.hazard - ends.at_end * (ends.end_excess + span) / ends.end_hazard
-    mean = jnp.where(tail, moment, ends.at_near - ends.at_end) / mass
+    span, mean = 0.0 if width is None else width, _mean(ends, mass, near, width)
     at_near, at_end = ends.at_near, ends.at_end
     if width is not None:
-        p, q = _narrow_terms(near, width)
         narrow = is_narrow(near, width)
-        mean = jnp.where(narrow, width * (0.5 - (p + q) / 12 + p * (p * p / 720 + q / 120)), mean)
         at_end /= jnp.where(narrow, at_near, 1)
         at_near = jnp.where(narrow, 1, at_near)
 

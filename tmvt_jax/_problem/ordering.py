@@ -17,8 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import normal
+from .._numerics.approximations import LOG_ROOT_2PI
+from .._numerics.interval import anchor, frame, locate
 from .._numerics.linear import matmul
+from .._numerics.normal_draw import mass_and_mean
+from .._running.hints import pick, put
 from .rows import Rows
 
 # A small pivot taken before a large one magnifies rounding, and leaves later rows to act as walls
@@ -45,6 +48,17 @@ def rounding_growth(probes: Array) -> Array:
     return (probes**2).mean(1)
 
 
+def _mass_and_mean(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
+    """The log mass and the mean of standard normals in these intervals."""
+    interval = frame(lower, upper, width)
+    _, near, width = interval
+    mass, offset, left_out = mass_and_mean(near, width)
+    log_mass = jnp.log(mass) - anchor(near, width) ** 2 / 2 - LOG_ROOT_2PI
+    # Close to 1, only the tails that are left out tell rows apart.
+    log_mass = jnp.where((near < 0) & (left_out < 1e-4), -left_out, log_mass)
+    return log_mass, locate(interval, offset, (lower, upper), jnp.zeros_like(lower))
+
+
 def choose_pivots(
     rows: Rows, dimension: int, most: Array, order: Array | None, *, independent: bool
 ) -> Ordering:
@@ -52,16 +66,18 @@ def choose_pivots(
     rows = lax.stop_gradient(rows)
     m, k = len(rows.lower), min(len(rows.lower), dimension)
     eps = float(jnp.finfo(rows.lower.dtype).eps)
+    bounds, moves = jnp.stack(rows.intervals), np.array([[1.0], [1.0], [0.0]])
 
     def advance(state: Ordering) -> Ordering:
         free = state.free
         sd = jnp.sqrt(jnp.where(free, state.variance, 1))
-        ends = (rows.lower - state.mean) / sd, (rows.upper - state.mean) / sd, rows.width / sd
+        lower, upper, width = (bounds - state.mean[None] * moves) / sd[None]
+        log_mass, mean = _mass_and_mean(lower, upper, width)
         largest = (state.variance * free).max()
         floor = jnp.minimum(_SAFE_VARIANCE, _SHARE_OF_LARGEST * largest)
         if order is None:
             stable = free & (state.variance >= floor)
-            score = jnp.where(stable, jnp.nan_to_num(normal.log_mass(*ends)) * sd, jnp.inf)
+            score = jnp.where(stable, jnp.nan_to_num(log_mass) * sd, jnp.inf)
             # Near ties go to the first row of large variance, so rounding does not pick the order.
             # Large is about half the largest, and not exactly, as a half is itself a likely tie.
             tied = score <= score.min() * (1 - 1e-3) + 100 * eps
@@ -71,18 +87,20 @@ def choose_pivots(
             stable = free & (state.variance >= floor / 100)
             j = jnp.argmin(jnp.where(stable, jnp.argsort(order), m))
         chosen = jnp.arange(m) == j
-        column = rows.correlation[j] - matmul(state.columns[:, j], state.columns)
-        column = jnp.where(free, column / sd[j], 0)
+        column = pick(rows.correlation, j) - matmul(pick(state.columns, j, 1), state.columns)
+        column = jnp.where(free, column / pick(sd, j), 0)
         variance = state.variance - column**2
-        probes = state.probes - jnp.outer(jnp.where(chosen, 0, column / sd[j]), state.probes[j])
+        probes = state.probes - jnp.outer(
+            jnp.where(chosen, 0, column / pick(sd, j)), pick(state.probes, j)
+        )
         rounding = 8 * eps * (1 + rounding_growth(probes))  # With a margin for the probes' luck.
         return Ordering(
             rank=state.rank + 1,
-            columns=state.columns.at[state.rank].set(column),
+            columns=put(state.columns, column, state.rank),
             step=jnp.where(chosen, state.rank, state.step),
             free=free & ~chosen & (independent | (variance > rounding)),
             variance=variance,
-            mean=state.mean + column * normal.moments(*(end[j] for end in ends)).mean,
+            mean=state.mean + column * pick(mean, j),
             probes=probes,
         )
 

@@ -21,7 +21,7 @@ from .._kernel.slots import Proposal, Steering
 from .._problem.factor import System
 from .._running.chunks import FEWEST_STREAMS, MOST_STREAMS, power_of_two_below
 from .._running.points import Points, uniforms
-from .._running.programs import light_jit
+from .._running.programs import medium_jit
 from .lookahead import fit_sites, propose
 from .saddle import Saddle
 from .solution import Solution, tilting_proposal
@@ -77,7 +77,7 @@ def _guarded_lookaheads_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     return (proposals, sound), push(*jax.tree.map(masked, tangents))
 
 
-@light_jit
+@medium_jit
 def candidates(solution: Solution) -> Proposal:
     """All candidates, on a leading axis. Tilting stands in for look-ahead where the fit fails."""
     tilting = tilting_proposal(solution)
@@ -133,7 +133,7 @@ def _unmet_squares(weights: Array, at_tilted: Array) -> Array:
     return jnp.where((excess > 0) & (tilted > 0), tilted * excess**2 / at_tilted, 0).sum((1, 2))
 
 
-@partial(light_jit, static_argnames="qmc")
+@partial(medium_jit, static_argnames="qmc")
 def choose(
     system: System,
     proposals: Proposal,

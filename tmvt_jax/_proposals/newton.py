@@ -28,7 +28,7 @@ from .._numerics.linear import matmul, solve
 from .._numerics.normal import anchored_moments
 from .._numerics.student import is_normal
 from .._problem.factor import System
-from .._running.hints import pick, put
+from .._running.hints import choose_tree, materialise, pick, put
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -104,10 +104,11 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
     with_slopes = jax.value_and_grad(_log_masses, (0, 1))
     (log_masses, first), hessian = jax.linearize(lambda *x: with_slopes(*x, system), *at)
     (curvature, mixed), (_, by_scales) = hessian(ones, 0 * ones)[1], hessian(0 * ones, ones)[1]
+    curvature, mixed, *first = map(materialise, (curvature, mixed, *first))
     by_z = matmul(first[0], system.coupling) - mu
-    by_log_s = slope + first[1].sum()
+    by_log_s = materialise(slope + first[1].sum())
     # psi is concave in s but not in log s; the last term makes this Newton's method in s.
-    bend = slope_rate + log_s_rate * (by_scales.sum() - by_log_s)
+    bend = materialise(slope_rate + log_s_rate * (by_scales.sum() - by_log_s))
     return _Expansion(
         by_log_s,
         by_z,
@@ -126,7 +127,8 @@ def _radial_and_rate(tilt: Array, system: System) -> Any:
     if system.known.normal:
         zero = jnp.zeros_like(tilt[0])
         return ((radius.Scale(zero, zero), zero),) * 2
-    return jax.jvp(lambda x: _radial(x, system.df), (tilt[0],), (jnp.ones_like(tilt[0]),))
+    found = jax.jvp(lambda x: _radial(x, system.df), (tilt[0],), (jnp.ones_like(tilt[0]),))
+    return jax.tree.map(materialise, found)
 
 
 def _newton_step(at: _Expansion, residual: _Expansion, system: System) -> tuple[Array, Array]:
@@ -186,7 +188,7 @@ class _Newton(IterativeSolver):
         radial, radial_rate = _radial_and_rate(trial, system)
         scale = radial[0]
         z, of_rows, of_pivots = _central_path(trial[1:], scale.log_s, system)
-        psi = scale.log_weight + of_rows
+        psi = materialise(scale.log_weight + of_rows)
         at = _expand(trial[1:], z, radial, radial_rate, system)._replace(by_mu=jnp.zeros_like(z))
         step, d_z = _newton_step(at, at, system)
         error = jnp.sqrt(jnp.abs(at.by_log_s * at.log_s_rate * step[0] + matmul(at.by_z, d_z)))
@@ -202,7 +204,7 @@ class _Newton(IterativeSolver):
         length = jnp.minimum(jnp.minimum(1, 4 * state.length), 2 / jnp.abs(step[0]))
         moved = state._replace(best=found, step=step, length=length)
         shortened = state._replace(length=state.length / 2)
-        state = jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, shortened)
+        state = choose_tree(better, moved, shortened)
         done = stalled | (state.best.error < 1000 * eps) | (state.length < 1e-12)
         going = (~done & (state.updates < budget)).astype(psi.dtype)
         return OptStep(state.best.tilt, state._replace(error=going, updates=state.updates + 1))

@@ -22,6 +22,7 @@ from .._numerics.linear import matmul
 from .._numerics.student import is_normal
 from .._problem.factor import System, unit_rows
 from .._problem.rows import infinity
+from .._running.hints import choose_tree
 from .newton import MOST_UPDATES, Iterate, maximise, solution_rates, unsolved
 
 _UPDATES_A_STAGE = 50  # Before a continuation starts, and in each of its stages.
@@ -98,9 +99,7 @@ def _search(system: System) -> tuple[Iterate, Array]:
         found = found._replace(envelope=found.envelope + 4 * wall * found.error)
         solved = exact & has_converged(found)
         better = solved & (found.envelope < search.best.envelope)
-        best, factor = jax.tree.map(
-            lambda a, b: jnp.where(better, a, b), (found, factor), (search.best, search.factor)
-        )
+        best, factor = choose_tree(better, (found, factor), (search.best, search.factor))
 
         s, values = radius.to_multiplier(found.log_s), matmul(system.coupling, found.z)
         broken = (~pivot & ((values < s * system.lower) | (values > s * system.upper))).any()

@@ -35,6 +35,12 @@ def materialise(x: Array) -> Array:
 materialise.defjvps(lambda tangent, *_: tangent)
 
 
+def choose_tree(flag: Array, if_true: Any, if_false: Any) -> Any:
+    """One of two pytrees. The flag is worked out once, and not again for each leaf."""
+    flag = materialise(flag.astype(float)) > 0
+    return jax.tree.map(partial(jnp.where, flag), if_true, if_false)
+
+
 @custom_vmap
 def all_in_batch(flags: Array) -> Array:
     """Whether all flags hold, in every problem of a vmap too: a batched cond runs both branches."""

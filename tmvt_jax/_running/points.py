@@ -46,7 +46,7 @@ class Uniforms(NamedTuple):
         return self.starts.shape[-1] * self.steps.shape[-1]
 
     def encoded(self, coordinate: Any) -> Array:
-        """What `decode` takes. XLA makes this far faster if it cannot fuse the two."""
+        """What `decode` takes. On a CPU it is far faster if a loop or a branch lies between them."""
         plain = self.starts.ndim == 1
         starts, steps = (x if plain else pick(x, coordinate) for x in (self.starts, self.steps))
         return _encode(pick(self.seeds, coordinate), starts, steps, plain=plain)
@@ -57,6 +57,8 @@ class Uniforms(NamedTuple):
 
     def every(self) -> Array:
         """(dimension, count)"""
+        if jax.default_backend() == "cpu" and self.starts.shape[-1] > 1:
+            return decode(lax.map(self.encoded, jnp.arange(len(self.seeds))))
         plain = self.starts.ndim == 1
         starts, steps = (x[None] if plain else x for x in (self.starts, self.steps))
         return decode(_encode(self.seeds, starts, steps, plain=plain))

@@ -1,10 +1,15 @@
 """How an eager call compiles its steps: with options that suit each, and several at once.
 
-Under a caller's transformation every step is a plain `jit`. Outside one, on a CPU:
+Under a caller's transformation every step is a plain `jit`. Outside one, on a CPU, each is compiled
+with as much care as its running time repays:
 
-- `light_jit` is for a step that takes far longer to compile than to run.
-- `heavy_jit` is for the loops over points.
-- `rehearse` compiles the steps of a call side by side, before the first of them has run.
+| step         | for                      | up to 128 rows            | more       |
+| ------------ | ------------------------ | ------------------------- | ---------- |
+| `light_jit`  | work on the rows alone   | unoptimised               | quick      |
+| `medium_jit` | fits and pilots          | quick                     | quick      |
+| `heavy_jit`  | the loops over points    | quick, or from 33 on full | full       |
+
+`rehearse` compiles the steps of a call side by side, before the first of them has run.
 """
 
 import threading
@@ -22,11 +27,12 @@ from .threads import with_callers_settings
 
 Options = tuple[tuple[str, Any], ...]
 
-# XLA's older code generator, optimising less, compiles about twice as fast.
-_QUICK: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
-# Wide vectors where the CPU has them. And one thread: handing a small step to another costs more
-# than the step, and `threads.py` has better work for the other cores.
-_FAST: Options = (
+_OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)  # It compiles about twice as fast.
+_UNOPTIMISED: Options = (_OLDER_GENERATOR, ("xla_backend_optimization_level", 0))
+_QUICK: Options = (_OLDER_GENERATOR, ("xla_backend_optimization_level", 1))
+# Wide vectors where the CPU has them. And one thread: handing a small loop to another costs more
+# than the loop, and `threads.py` has better work for the other cores.
+_FOR_POINTS: Options = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
@@ -54,7 +60,10 @@ def _accepted(options: Options) -> dict[str, Any]:
     return dict(options)
 
 
-def _step(options: Options, f: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
+def _step(
+    options_for: Callable[[int], Options], f: Callable[..., Any], **keywords: Any
+) -> Callable[..., Any]:
+    """`options_for` takes the side of the largest matrix among the arguments."""
     plain = jax.jit(f, **keywords)
 
     @wraps(f)
@@ -65,24 +74,28 @@ def _step(options: Options, f: Callable[..., Any], **keywords: Any) -> Callable[
         )
 
     @cache
-    def tuned() -> Any:
+    def tuned(options: Options) -> Any:
         return jax.jit(strongly_typed, compiler_options=_accepted(options), **keywords)
 
     @wraps(f)
     def call(*args: Any, **named: Any) -> Any:
-        if not runs_eagerly((args, named)):
+        leaves = jax.tree.leaves((args, named))
+        if not runs_eagerly(leaves):
             return plain(*args, **named)
+        sides = (max(x.shape) for x in leaves if getattr(x, "ndim", 0) > 1)
+        program = tuned(options_for(max(sides, default=0)))
         if _rehearsal.compile_later is None:
-            return tuned()(*args, **named)
-        lowered = tuned().lower(*args, **named)
+            return program(*args, **named)
+        lowered = program.lower(*args, **named)
         _rehearsal.compile_later(lowered.compile)
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
 
     return call
 
 
-light_jit = partial(_step, _QUICK)
-heavy_jit = partial(_step, _FAST)
+light_jit = partial(_step, lambda side: _UNOPTIMISED if side <= 128 else _QUICK)
+medium_jit = partial(_step, lambda _: _QUICK)
+heavy_jit = partial(_step, lambda side: _FOR_POINTS + (_QUICK if side <= 32 else ()))
 
 
 def is_rehearsal() -> bool:

@@ -14,7 +14,7 @@ from .._interface.inputs import ArrayLike, KeyLike, as_count, as_float, as_key, 
 from .._interface.status import Status, describe, first_failure, report
 from .._running.chunks import Layout
 from .._running.points import make_points, uniforms
-from .._running.programs import light_jit
+from .._running.programs import medium_jit
 from .._running.tally import Tally, empty_like, merge, relative_weights
 from ._average import Average, advice, average, few_points, nan_on_failure, weight_checks
 from ._moments import (
@@ -144,7 +144,7 @@ def _check_rows(name: str, rows: Array, log_weights: Array) -> None:
         refuse(name, bad & (np.asarray(log_weights) > -np.inf), "has weight but is not finite")
 
 
-@light_jit
+@medium_jit
 def _diagnose(log_weights: Array) -> Diagnosis:
     n = len(log_weights)
     weights = tally_weights(log_weights, jnp.int32(n))
@@ -155,7 +155,7 @@ def _diagnose(log_weights: Array) -> Diagnosis:
     return Diagnosis(nan_on_failure(size, status), nan_on_failure(shape, status), status)
 
 
-@partial(light_jit, static_argnums=2)
+@partial(medium_jit, static_argnums=2)
 def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
     """Merge the points one at a time, as `average` does chunks, and keep every partial result."""
     n = len(values)
@@ -186,7 +186,7 @@ def _running(values: Array, log_weights: Array, normalize: bool) -> Average:
     return Average(value, error, size, whole.pareto_k, weights.length, whole.status)
 
 
-@partial(light_jit, static_argnums=3)
+@partial(medium_jit, static_argnums=3)
 def _resample(key: Array, x: Array, log_weights: Array, n: int) -> Resampled:
     """Multinomial resampling, by inverting the cumulative weights at n uniforms."""
     size, shape, status = _diagnose(log_weights)
