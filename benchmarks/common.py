@@ -1,9 +1,15 @@
 """The paper's problems, and timing that waits for the device."""
 
+import json
 import os
 import platform
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +18,8 @@ import scipy
 from scipy import stats
 
 DF = 10.0
+ROOT = Path(__file__).parents[1]
+RELEASE = "9f4128b"  # Version 0.1.0.
 
 
 def table(number: int, d: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,6 +55,33 @@ def best_seconds(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
     for call in calls:
         seconds(call)
     return list(np.min([[seconds(call) for call in calls] for _ in range(rounds)], axis=0))
+
+
+@cache
+def _release() -> tempfile.TemporaryDirectory:
+    directory = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "tmvt_jax"], cwd=ROOT)
+    subprocess.run(["tar", "x", "-C", directory.name], input=archive, check=True)
+    return directory
+
+
+def in_new_process(f: Callable[..., Any], *arguments: Any, release: bool = False) -> Any:
+    """f(*arguments) on this checkout or on the release. None if it has not returned in time."""
+    module = sys.modules[f.__module__].__spec__.name
+    script = (
+        f"import json, jax; jax.config.update('jax_enable_x64', True); import {module} as module;"
+        f"print(json.dumps(module.{f.__name__}(*{arguments!r})))"
+    )
+    try:
+        output = subprocess.check_output(
+            [sys.executable, "-c", script],
+            cwd=_release().name if release else ROOT,
+            env=os.environ | {"PYTHONPATH": str(ROOT)},
+            timeout=300,
+        )
+    except subprocess.TimeoutExpired:
+        return None
+    return json.loads(output)
 
 
 def run(sections: dict[str, Callable[[], None]], names: list[str]) -> None:

@@ -14,7 +14,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nearly all the suite's time is compilation, so it asks XLA for quick code and its workers share
 # a cache. TMVT_DEFAULT_XLA=1 keeps the code that users get, as tests in subprocesses always do.
 if not os.environ.get("TMVT_DEFAULT_XLA"):
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 if "TMVT_TEST_CACHE" not in os.environ:

@@ -163,7 +163,7 @@ class TruncatedMVT:
     def _request(self) -> Request:
         return default_request(self._n, len(self._problem.lower), narrow_sides=True)
 
-    def _expected(self, run: Callable[..., Expectation]) -> Expectation:
+    def _expected(self, run: Callable[..., Any]) -> Expectation:
         return with_rescue(run, self._key, self._solution, self._n)
 
     def _as_points(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:

@@ -94,7 +94,7 @@ def _precise_sigma(sigma: np.ndarray, root: Root | None) -> np.ndarray:
     if root is None or sigma.ndim > 2 or sigma.dtype == np.float64:
         return sigma
     matrix = np.asarray(root.matrix, np.float64)
-    return matrix @ matrix.T if root.is_spectral and root.eps < 1e-10 else sigma
+    return matrix @ matrix.T if root.is_spectral and root.is_from_float64 else sigma
 
 
 def law_attributes(cls: type, state: dict[str, Any]) -> dict[str, Any]:

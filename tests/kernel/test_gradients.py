@@ -69,7 +69,13 @@ def check_against_quadrature(loadings, lower, upper, df, **settings):
 
 @pytest.mark.parametrize(("df", "stretch"), [(0.5, 1), (4.5, 1), (30, 4), (np.inf, 3)])
 @pytest.mark.parametrize(
-    ("method", "dtype"), [("tilting", "float64"), ("auto", "float64"), ("auto", "float32")]
+    ("method", "dtype"),
+    [
+        ("tilting", "float64"),
+        ("auto", "float64"),
+        ("tilting", "float32"),
+        pytest.param("auto", "float32", marks=pytest.mark.slow),
+    ],
 )
 def test_gradient_matches_quadrature(request, method, dtype, df, stretch):
     if dtype == "float32":

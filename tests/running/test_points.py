@@ -36,7 +36,9 @@ def test_directions_hold_far_into_the_sequence_and_the_table():
     for dimension, index in [(3, 2**26 - 5), (2000, 2**17 + 12345), (21_201, 2**12 + 77)]:
         engine = stats.qmc.Sobol(dimension, scramble=False).fast_forward(index)
         digits = _points._combine(sobol.directions(dimension), np.uint32([index ^ index >> 1]))
-        np.testing.assert_array_equal(sobol.reverse_bits(digits).T / 2**32, engine.random(1))
+        np.testing.assert_array_equal(
+            np.asarray(sobol.reverse_bits(digits)).T / 2**32, engine.random(1)
+        )
 
 
 def test_scrambling_keeps_the_net(precision):

@@ -12,7 +12,7 @@ Plain autodiff differentiates all this, since the caller's function is part of i
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,11 @@ Sums = Callable[[Array, Array], tuple[Any, Array]]
 Finish = Callable[[Any], Array]
 
 
+class _Attempt(NamedTuple):
+    result: Expectation
+    thin: Array  # Whether the weights alone rest on few points, whatever the terms do.
+
+
 def _weighted(
     key: Array,
     solution: Solution,
@@ -59,7 +64,7 @@ def _weighted(
     order: Any,
     sums: Sums,
     finish: Finish,
-) -> Expectation:
+) -> _Attempt:
     """`order` is the power of |x| at which the summed terms grow. No proposal means tilting."""
     problem, rows, factor, *_ = solution
     system, back = factor.system, way_back(problem, rows, factor)
@@ -125,20 +130,21 @@ def _weighted(
         ((n * mass**2 < min(FEW_POINTS, n / 3) * tally.quadratic).any(), Status.UNRELIABLE),
     )
     flag = jnp.where(has_value(status), 1, jnp.nan)
-    return Expectation(value * flag, lax.stop_gradient(std_error) * flag, status)
+    thin = ~(n * mass[0] ** 2 > 4 * FEW_POINTS * tally.quadratic[0])
+    return _Attempt(Expectation(value * flag, lax.stop_gradient(std_error) * flag, status), thin)
 
 
 def with_rescue(
-    run: Callable[..., Expectation], key: Array, solution: Solution, n: int
+    run: Callable[..., _Attempt], key: Array, solution: Solution, n: int
 ) -> Expectation:
     """run(key, solution, proposal, layout) by tilting, or failing that by look-ahead."""
     rows = len(solution.problem.lower)
     layout_for = partial(lay_out, qmc=True, chunk_size=points_per_chunk(None, rows))
-    first = run(key, solution, None, layout_for(n))
-    if not (runs_eagerly(first) and lacks_weight(first.status)):
+    first, thin = run(key, solution, None, layout_for(n))
+    if not (runs_eagerly(first) and thin and lacks_weight(first.status)):
         return first
     layout = layout_for(points_for_rescue(n, rows))
-    second = run(key, solution, default_lookahead(solution), layout)
+    second = run(key, solution, default_lookahead(solution), layout).result
     return second if second.status == Status.OK or not has_value(first.status) else first
 
 
@@ -150,7 +156,7 @@ def expectation(
     *,
     f: Callable[[Array], Any],
     order: Array,
-) -> Expectation:
+) -> _Attempt:
     loc = solution.problem.loc
     chunk = jax.ShapeDtypeStruct((layout.streams, layout.size, len(loc)), loc.dtype)
     on_chunk = jax.vmap(jax.vmap(lambda point: jnp.asarray(f(point), float)))
@@ -167,7 +173,7 @@ def _expectation(
     order: Array,
     *,
     layout: Layout,
-) -> Expectation:
+) -> _Attempt:
     def sums(x: Array, weights: Array) -> tuple[Array, Array]:
         values = on_chunk(x)
         total = jnp.einsum("sp,sp...->s...", weights, values, precision="highest")
@@ -179,7 +185,7 @@ def _expectation(
 @partial(jax.jit, static_argnums=3)
 def covariance(
     key: Array, solution: Solution, proposal: Proposal | None, layout: Layout
-) -> Expectation:
+) -> _Attempt:
     # Moments are taken about the saddle point, which lies near the mean, so they do not cancel.
     problem, rows, factor, saddle, *_ = lax.stop_gradient(solution)
     z, free = saddle.z[factor.pivot_slots][None], jnp.zeros((1, free_dimensions(problem)))

@@ -21,10 +21,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._running.chunks import accumulate
-from .._running.hints import in_small_batches, runs_eagerly
+from .._running.hints import problem_by_problem, runs_eagerly
 from .._running.nets import Settings, Shape, Stretch, chunk_count, chunk_of
 from .._running.points import Points, Uniforms
-from .._running.programs import heavy_jit, is_rehearsal, light_jit
+from .._running.programs import heavy_jit, is_rehearsal, light_jit, medium_jit
 from .._running.progress import tick
 from .._running.tally import Tally, empty_like, merge, relative_weights, replicate_error
 from .._running.threads import map_threads, thread_count
@@ -146,8 +146,7 @@ def _run(
 
 def _tally(settings: Settings, *operands: Any, with_gradient: bool) -> Tally:
     run = partial(_run, settings=settings, with_gradient=with_gradient)
-    shape = settings.exact_shape()
-    return in_small_batches(run, points=shape.groups * shape.size)(*operands)
+    return problem_by_problem(run)(*operands)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -173,13 +172,16 @@ def _integrate_jvp(
     return integral, zeros._replace(log_mean=change)
 
 
-@partial(heavy_jit, static_argnums=0)
 def _tally_span(
     shape: Shape, integrand: Integrand, key: Array, stretch: Stretch, span: tuple[Any, Any]
 ) -> Tally:
     points = integrand.points(key, streams=shape.streams, qmc=shape.qmc)
     tally_chunk = partial(_tally_chunk, shape=shape, with_gradient=False)
     return accumulate(tally_chunk, (integrand, points, stretch), *span, mesh=shape.mesh)
+
+
+_short_span = medium_jit(_tally_span, static_argnums=0)
+_long_span = heavy_jit(_tally_span, static_argnums=0)
 
 
 @partial(light_jit, static_argnames="qmc")
@@ -199,7 +201,13 @@ def _eagerly(settings: Settings, integrand: Integrand, key: Array, accuracy: Acc
         threads = max(min(thread_count(), worth, chunks), 1)
         threads = 1 if is_rehearsal() or shape.mesh is not None else threads
         spans = pairwise(np.int32(chunks * k // threads) for k in range(threads + 1))
-        run = partial(_tally_span, shape, integrand, key, Stretch(*np.int32(stretch)))
+        run = partial(
+            _long_span if shape.long else _short_span,
+            shape,
+            integrand,
+            key,
+            Stretch._make(map(np.int32, stretch)),
+        )
         return map_threads(run, list(spans), threads)
 
     def add(so_far: tuple[Tally, Any], tally: Tally) -> tuple[Tally, Integral]:
@@ -208,7 +216,8 @@ def _eagerly(settings: Settings, integrand: Integrand, key: Array, accuracy: Acc
     tallies = tallies_of(stretch)
     nothing = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), tallies[0])
     nothing = nothing._replace(log_peak=np.full_like(nothing.log_peak, -np.inf))
-    so_far = reduce(add, tallies, (nothing, None))
+    start: tuple[Tally, Any] = nothing, None
+    so_far = reduce(add, tallies, start)
     for _ in range(settings.doublings):
         if not _wants_more(*jax.device_get((so_far[1], accuracy))):
             break

@@ -183,7 +183,7 @@ def _prepare(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
 def _finish(problem: Problem, faces: Faces, integral: Integral, rtol: Array) -> Estimate:
     log_stretch = student.capped_df(faces.rows.df) * faces.log_shrink
     log_union = lax.stop_gradient(jax.nn.logsumexp(faces.log_tail) + log_stretch)
-    no_face = (faces.distance >= infinity(log_union)).all() & (faces.rows.constant_error == 0)
+    no_face = faces.are_none & (faces.rows.constant_error == 0)
     findings = Findings(
         rounding=faces.rounding
         + jnp.finfo(log_union.dtype).eps * jnp.abs(log_stretch)

@@ -28,7 +28,7 @@ def _with_infinities(rows: Rows) -> list[Array]:
 def _surely_parallel(problem: Problem) -> Array:
     """Whether two rows are multiples of each other by more than the word of a rounded sigma."""
     assert problem.root is not None
-    certain = (problem.root.rank == 1) & (problem.root.eps < 1e-10)
+    certain = (problem.root.rank == 1) & problem.root.is_from_float64
     if problem.constraints is None:
         return certain
     crossed = jnp.outer(*problem.constraints)

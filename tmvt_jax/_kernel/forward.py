@@ -100,10 +100,8 @@ def run_kernel(system: System, proposal: Proposal, u: Uniforms, *, fast: bool = 
 
         if fast:
             on_half_line = partial(advance, slot, sums, None, log_weight=log_weight)
-            branches, kind = (
-                [on_interval, on_half_line],
-                all_in_batch(pick(half_line, k)).astype(int),
-            )
+            branches: list[Any] = [on_interval, on_half_line]
+            kind = all_in_batch(pick(half_line, k)).astype(int)
             if not system.known.independent:
                 branches.append(lambda _: (jnp.zeros_like(s), log_weight))
                 kind = jnp.where(all_in_batch(~slot.pivot), 2, kind)

@@ -67,14 +67,18 @@ def as_problem(
     lower, upper = _as_vector("lower", lower, rows, row), _as_vector("upper", upper, rows, row)
     loc = _as_vector("loc", loc, d, "coordinate")
 
-    arrays = map(to_jax, (lower, upper, full_precision_sigma, df, loc))
-    # A traced sigma gets its root later, in `sanitise`.
-    root = (
-        concrete_root(full_precision_sigma)
-        if isinstance(full_precision_sigma, np.ndarray)
-        else None
+    root = None  # A traced sigma gets its root later, in `sanitise`.
+    if isinstance(full_precision_sigma, np.ndarray):
+        root = concrete_root(full_precision_sigma)
+    problem = Problem(
+        lower=to_jax(lower),
+        upper=to_jax(upper),
+        sigma=to_jax(full_precision_sigma),
+        df=to_jax(df),
+        loc=to_jax(loc),
+        constraints=None if constraints is None else to_jax(constraints),
+        root=root,
     )
-    problem = Problem(*arrays, None if constraints is None else to_jax(constraints), root)  # type: ignore[call-arg]
     if is_concrete(lower, upper):
         apart = np.asarray(lower, float) < np.asarray(upper, float)
         merged = apart & (np.asarray(problem.lower) == np.asarray(problem.upper))

@@ -6,6 +6,7 @@ a result only by rounding. Under a caller's transformation sizes are exact inste
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from .._interface.results import Plan
 from .._numerics.student import is_normal
 from .._running.hints import runs_eagerly
 from .definition import InUse, Known, Problem
+from .root import is_regular
 
 SHARED_SIZES = (8, 32)
 
@@ -31,12 +33,7 @@ def specialised(problem: Problem, *, small_sizes: Sequence[int], context: object
     `context` is the call's other arrays. With them concrete, the values have been checked.
     """
     root = problem.root
-    independent = (
-        problem.constraints is None
-        and root is not None
-        and not root.is_spectral
-        and bool(np.diag(root.matrix).all())
-    )
+    independent = problem.constraints is None and is_regular(problem.sigma, root)
     if not runs_eagerly((problem, context)):
         normal = is_concrete(problem.df) and bool(is_normal(np.asarray(problem.df)))
         return problem._replace(known=Known(independent=independent, normal=normal))
@@ -60,7 +57,7 @@ def specialised(problem: Problem, *, small_sizes: Sequence[int], context: object
     )
 
 
-def _padded(x: np.ndarray, *shape: int, fill: float = 0.0) -> np.ndarray:
+def _padded(x: Any, *shape: int, fill: float = 0.0) -> Any:
     whole = np.full(shape, fill, x.dtype)
     whole[tuple(map(slice, x.shape))] = x
     return whole

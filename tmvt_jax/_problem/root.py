@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._interface.inputs import is_concrete
 from .._numerics import linear
 from .._running.hints import all_in_batch
 
@@ -41,6 +42,10 @@ class Root(NamedTuple):
     def is_spectral(self) -> Array:
         """Whether sigma is singular or nearly so, and the root is made of eigenvectors."""
         return self.dropped > 0
+
+    @property
+    def is_from_float64(self) -> Array:
+        return self.eps < 1e-10
 
 
 def _correlation(sigma: Any, xp: Any) -> tuple[Any, Any]:
@@ -97,6 +102,22 @@ def concrete_root(sigma: np.ndarray) -> Root:
         return jax.tree.map(
             lambda x: np.asarray(x, working.dtype if x.dtype.kind == "f" else None), root
         )
+
+
+def is_regular(sigma: Any, root: Root | None) -> bool:
+    """Whether sigma is concrete, and safely positive definite in the precision that JAX uses."""
+    if root is None or not is_concrete(sigma, root) or root.is_spectral:
+        return False
+    sigma, working = np.asarray(sigma, float), np.finfo(sigma.dtype)
+    if not (np.isfinite(sigma).all() and np.diag(sigma).min() > working.tiny):
+        return False
+    if root.eps < working.eps:  # The root was taken with more digits than the rows will have.
+        correlation = _correlation(sigma, np)[1]
+        try:
+            np.linalg.cholesky(correlation - _margin(correlation, float(working.eps), np))
+        except np.linalg.LinAlgError:
+            return False
+    return True
 
 
 def _refined(root: Root, correlation: Array, largest: Array, vectors: Array) -> Root:

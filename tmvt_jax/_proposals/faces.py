@@ -38,6 +38,10 @@ class Faces(NamedTuple):
     rounding: Array  # (): the relative error that rounding leaves in the probability.
     status: Array  # Of the inputs.
 
+    @property
+    def are_none(self) -> Array:
+        return (self.distance >= infinity(self.distance)).all()
+
 
 def _within_range(problem: Problem, rows: Rows) -> tuple[Rows, Array]:
     """Pull in a t's faces if all are so far out that its tail is a power law, to rounding."""

@@ -62,10 +62,10 @@ def keep_whole(f: Callable[..., Any], *, value: Callable[..., Any] | None = None
     return shielded
 
 
-def in_small_batches(f: Callable[..., Any], *, points: int) -> Callable[..., Any]:
-    """`keep_whole`, for an f that holds this many points at once.
+def problem_by_problem(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`keep_whole`, for a loop over points.
 
-    On a CPU `vmap` takes a few problems at a time, so that their points stay in the cache.
+    On a CPU `vmap` takes one problem at a time, so that its points stay in the cache.
     """
     if jax.default_backend() != "cpu":
         return keep_whole(f)
@@ -78,7 +78,7 @@ def in_small_batches(f: Callable[..., Any], *, points: int) -> Callable[..., Any
 
         def member(own: list[Array | None]) -> Any:
             merged = [x if flag else y for x, y, flag in zip(own, leaves, flags, strict=True)]
-            return looped(*structure.unflatten(merged))
+            return looped(*jax.tree.unflatten(structure, merged))
 
         own = [x if flag else None for x, flag in zip(leaves, flags, strict=True)]
         results = lax.map(member, own)

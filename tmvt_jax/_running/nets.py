@@ -13,11 +13,13 @@ from jax.sharding import Mesh
 
 from .chunks import MOST_STREAMS, lay_out, points_per_chunk, power_of_two_below
 from .points import Points, Uniforms, groups_of
+from .programs import FEW_ROWS
 
 _GROUP = 32  # Points: a few vectors, and as many as the shortest streams in common use.
 # Up to this many points, the streams are the parts of one net. That has a few times less error than
 # separate nets, but the spread of its parts shows theirs, so the reported error is too large.
 _MOST_IN_ONE_NET = 2100
+_LONG_RUN = 11_000  # Points. About where "auto" starts to pilot, and needs another kernel anyway.
 _SERIAL_CHUNK = 1024  # On a CPU where XLA is told not to split steps between threads.
 
 
@@ -30,6 +32,7 @@ class Shape(NamedTuple):
     qmc: bool
     mesh: Mesh | None
     progress: bool
+    long: bool = False  # Whether a run repays a slower compilation.
 
 
 class Stretch(NamedTuple):
@@ -81,10 +84,9 @@ class Settings(NamedTuple):
         chunk = points_per_chunk(self.chunk_size, self.rows)
         if self.chunk_size is None and jax.default_backend() == "cpu":
             chunk = _SERIAL_CHUNK
-        size, streams = min(_GROUP, power_of_two_below(chunk)), MOST_STREAMS
-        return Shape(
-            streams if self.qmc else 1, chunk // size, size, self.qmc, self.mesh, self.progress
-        )
+        size, streams = min(_GROUP, power_of_two_below(chunk)), MOST_STREAMS if self.qmc else 1
+        long = self.rows > FEW_ROWS and self.points >= _LONG_RUN
+        return Shape(streams, chunk // size, size, self.qmc, self.mesh, self.progress, long)
 
     def exact_shape(self) -> Shape:
         """For these counts alone, with chunks as full as they can be."""
@@ -114,6 +116,8 @@ def chunk_of(
     group, size = chunk * shape.groups + jnp.arange(shape.groups, dtype=jnp.int32), shape.size
     stream = lax.rem(group, streams)
     first = (start & -size) + size * lax.div(group, streams)
-    position = first[:, None] + jnp.arange(size, dtype=jnp.int32)[None]
-    u = groups_of(points, jnp.where(spacing > 0, 0, stream), first + spacing * stream, size)
+    # A part of one net may be shorter than a group, and then starts within it.
+    offset = spacing * stream
+    position = (first - (offset & size - 1))[:, None] + jnp.arange(size, dtype=jnp.int32)[None]
+    u = groups_of(points, jnp.where(spacing > 0, 0, stream), first + (offset & -size), size)
     return u, stream, (start <= position) & (position < stop)

@@ -46,7 +46,7 @@ class Uniforms(NamedTuple):
         return self.starts.shape[-1] * self.steps.shape[-1]
 
     def encoded(self, coordinate: Any) -> Array:
-        """What `decode` takes. On a CPU it is far faster if a loop or a branch lies between them."""
+        """What `decode` takes. On a CPU both are far faster with a loop or branch between them."""
         plain = self.starts.ndim == 1
         starts, steps = (x if plain else pick(x, coordinate) for x in (self.starts, self.steps))
         return _encode(pick(self.seeds, coordinate), starts, steps, plain=plain)

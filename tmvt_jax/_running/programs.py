@@ -3,11 +3,11 @@
 Under a caller's transformation every step is a plain `jit`. Outside one, on a CPU, each is compiled
 with as much care as its running time repays:
 
-| step         | for                      | up to 128 rows            | more       |
-| ------------ | ------------------------ | ------------------------- | ---------- |
-| `light_jit`  | work on the rows alone   | unoptimised               | quick      |
-| `medium_jit` | fits and pilots          | quick                     | quick      |
-| `heavy_jit`  | the loops over points    | quick, or from 33 on full | full       |
+| step         | for                            | code                                      |
+| ------------ | ------------------------------ | ----------------------------------------- |
+| `light_jit`  | work on the rows alone         | unoptimised up to 128 rows, and then quick |
+| `medium_jit` | fits, and short runs of points | quick                                     |
+| `heavy_jit`  | long runs of points            | quick up to 32 rows, and then full        |
 
 `rehearse` compiles the steps of a call side by side, before the first of them has run.
 """
@@ -27,9 +27,11 @@ from .threads import with_callers_settings
 
 Options = tuple[tuple[str, Any], ...]
 
+FEW_ROWS = 32
 _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)  # It compiles about twice as fast.
 _UNOPTIMISED: Options = (_OLDER_GENERATOR, ("xla_backend_optimization_level", 0))
 _QUICK: Options = (_OLDER_GENERATOR, ("xla_backend_optimization_level", 1))
+_FULL: Options = (("xla_backend_optimization_level", 2),)  # A fifth faster than quick code.
 # Wide vectors where the CPU has them. And one thread: handing a small loop to another costs more
 # than the loop, and `threads.py` has better work for the other cores.
 _FOR_POINTS: Options = (
@@ -94,8 +96,8 @@ def _step(
 
 
 light_jit = partial(_step, lambda side: _UNOPTIMISED if side <= 128 else _QUICK)
-medium_jit = partial(_step, lambda _: _QUICK)
-heavy_jit = partial(_step, lambda side: _FOR_POINTS + (_QUICK if side <= 32 else ()))
+medium_jit = partial(_step, lambda _: _FOR_POINTS + _QUICK)
+heavy_jit = partial(_step, lambda side: _FOR_POINTS + (_QUICK if side <= FEW_ROWS else _FULL))
 
 
 def is_rehearsal() -> bool:
@@ -108,7 +110,7 @@ def rehearse(run: Callable[[], Any], *, arguments: Any, static: Hashable) -> Non
 
     Each step is traced, hands zeros of the right shapes on, and compiles in another thread.
     """
-    if not runs_eagerly(arguments) or jax.config.jax_disable_jit:
+    if not runs_eagerly(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return
     leaves, structure = jax.tree.flatten(arguments)
     signature = static, structure, tuple((x.shape, x.dtype) for x in leaves)

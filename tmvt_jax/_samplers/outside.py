@@ -17,7 +17,6 @@ from .._kernel import radius
 from .._numerics import student, student_quantile
 from .._numerics.approximations import normal_quantile
 from .._numerics.linear import matmul
-from .._problem.rows import infinity
 from .._proposals.faces import Faces, pick_by_mass
 from .._proposals.rounding import ROUNDING_LIMIT
 from .._running.hints import all_in_batch
@@ -56,7 +55,7 @@ class OutsideProposer(NamedTuple):
 
     def status(self) -> Array:
         faces = self.faces
-        no_face = (faces.distance >= infinity(faces.distance)).all() & ~faces.certain
+        no_face = faces.are_none & ~faces.certain
         return first_failure(
             (faces.status != 0, faces.status),
             (~(faces.rounding < ROUNDING_LIMIT) & ~faces.certain, precision_status(faces.rounding)),

@@ -123,7 +123,8 @@ def _traced(key: Array, proposer: Proposer, quota: Quota) -> Draws:
         x, run = resume(shape, key, proposer, quota.task(part), _start())
         return x[:each], run
 
-    return _joined(*lax.map(whole, jnp.arange(quota.parts)), quota.n, jnp)
+    x, runs = lax.map(whole, jnp.arange(quota.parts))
+    return _joined(x, runs, quota.n, jnp)
 
 
 def _joined(x: Any, runs: Run, n: int, xp: Any) -> Draws:
