@@ -1,4 +1,4 @@
-"""What a new process waits for, beside version 0.1.0: python -m benchmarks.first_calls [SECTION ...]
+"""First calls, beside version 0.1.0: python -m benchmarks.first_calls [SECTION ...]
 
 The clock starts after the imports, which here include scipy.stats.
 """

@@ -57,7 +57,7 @@ class _Weights(NamedTuple):
 
     def weigh(self, u: Uniforms) -> tuple[Array, Callable[[Array], Any]]:
         paths = run_kernel(self.system, self.proposal, u, fast=True)
-        return paths.log_weight, lambda shares: pull_back(*self, u.every(), paths, shares)
+        return paths.log_weight, partial(pull_back, self.system, self.proposal, u, paths)
 
 
 def estimate_inside(

@@ -1,18 +1,16 @@
 """The kernel seen from points already drawn: their gradients, and weights under other proposals.
 
-`forward.py` maps uniforms u to z slot by slot. With z known, every slot's interval can be rebuilt
-at once (`_replay`), on (m, n) arrays of slots by points. `pull_back` then reverses the map:
+`forward.py` maps uniforms u to z slot by slot. With z known, the sums that place every slot are one
+matrix product (`_replay`). `pull_back` then reverses the map, from the last slot to the first:
 
-1. Each slot's z and log ratio depend on the ends of its interval and on its normal.
-   `normal_draw.slopes` has those partial derivatives, and `_through_slots` applies them.
-2. The ends and the mean depend on sums over the earlier z. So the cotangent of z_k is its own
-   -z_k plus what the later slots pass back through those sums. That linear recurrence is the one
-   sequential part, and runs from the last slot to the first (`_through_sums`).
+1. The cotangent of z_k is its own -z_k plus what the later slots pass back through their sums.
+2. A slot's z and log ratio depend on the ends of its interval and on its normal.
+   `normal_draw.slopes` has those partial derivatives, and `_through_slot` applies them.
 3. Sums over the points give the cotangents of the bounds, the coupling and the proposal.
    Autodiff takes the cotangent of s back through the draw of the scale.
 
-Autodiff of the kernel's loops gives the same gradient, at about five times the cost. Here `on_x`
-is the cotangent of x, and `a_by_b` the partial derivative of a in b.
+Autodiff of the kernel's loops gives the same gradient, at several times the cost. Here `on_x` is
+the cotangent of x, and `a_by_b` the partial derivative of a in b.
 """
 
 from functools import partial
@@ -24,169 +22,192 @@ from jax import Array, lax
 
 from .._numerics.interval import anchor, is_anchored, locate
 from .._numerics.linear import matmul
-from .._numerics.normal_draw import Slopes, scaled_log_mass, slopes
+from .._numerics.normal_draw import scaled_log_mass, slopes
 from .._problem.factor import System
 from .._problem.rows import infinity
 from .._running.hints import all_in_batch, materialise, pick, put
+from .._running.points import Uniforms, decode
 from . import radius
-from .slots import Paths, Placed, Proposal, Steering, log_ratio, oriented, own_ends, place, slots_of
+from .slots import (
+    Paths,
+    Placed,
+    Proposal,
+    Slot,
+    Steering,
+    half_lines,
+    log_ratio,
+    oriented,
+    own_ends,
+    place,
+    slots_of,
+)
 from .sweep import sweep
 
 
 class _Replay(NamedTuple):
-    """Slots on the first axis and points on the second."""
+    """Slots on the first axis and points on the second, or one slot's row of that."""
 
-    placed: Placed
-    offset: Array  # Of z from the anchor of its interval.
-    sets_lower: Array  # Each row's share in the lower end of its pivot's interval.
-    sets_upper: Array
+    sums: list[Array]
+    # What all a pivot's rows leave of its interval, and each row's share in setting the two ends.
+    # They are None if no row can be dependent.
+    ends: tuple[Array, Array] | None
+    sets_ends: tuple[Array, Array] | None
 
 
 def _replay(system: System, proposal: Proposal, s: Array, z: Array) -> _Replay:
     slots, rows = slots_of(system, proposal)
-    slot, s = jax.tree.map(lambda x: x[:, None], slots), s[None]
     sums = [matmul(part, z) for part in jnp.unstack(rows, axis=1)]
+    if system.known.independent:
+        return _Replay(sums, None, None)
+    slot = jax.tree.map(lambda x: x[:, None], slots)
 
-    def alone(shift: Array) -> tuple[Array, ...]:
-        return *own_ends(slot, s, [shift]), jnp.ones_like(shift), jnp.ones_like(shift)
+    def alone(shift: Array) -> Any:
+        return own_ends(slot, s[None], [shift]), (jnp.ones_like(shift), jnp.ones_like(shift))
 
-    def tightest(own: Array) -> tuple[Array, Array]:
-        """Each pivot's largest end among its rows, and each row's share in setting it."""
+    def together(shift: Array) -> Any:
+        """Upper ends are negated, so that the largest of each pivot's is the tightest of both."""
+        lower, upper = own_ends(slot, s[None], [shift])
+        own = jnp.stack([lower, -upper], 1)
         best = own.at[system.target].max(own)
         tied = (own == best[system.target]).astype(own.dtype)
         ties = jnp.zeros_like(tied).at[system.target].add(tied)
-        return best, tied / jnp.maximum(ties, 1)[system.target]
+        shares = tied / jnp.maximum(ties, 1)[system.target]
+        return (best[:, 0], -best[:, 1]), (shares[:, 0], shares[:, 1])
 
-    def together(shift: Array) -> tuple[Array, ...]:
-        own_lower, own_upper = own_ends(slot, s, [shift])
-        lower, sets_lower = tightest(own_lower)
-        minus_upper, sets_upper = tightest(-own_upper)
-        return lower, -minus_upper, sets_lower, sets_upper
+    return _Replay(sums, *lax.cond(all_in_batch(system.pivot), alone, together, sums[0]))
 
-    if system.known.independent:
-        lower, upper, *shares = alone(sums[0])
-    else:
-        lower, upper, *shares = lax.cond(all_in_batch(system.pivot), alone, together, sums[0])
-    placed = place(slot, s, sums, ends=(lower, upper))
+
+def _offset(placed: Placed, z: Array) -> Array:
+    """Of z from the anchor of its interval."""
     gap = z - locate(placed.interval, jnp.zeros_like(z), (placed.end, placed.end), placed.mean)
-    return _Replay(placed, jnp.where(placed.interval.reflected, -gap, gap) / placed.sd, *shares)
+    return jnp.where(placed.interval.reflected, -gap, gap) / placed.sd
 
 
 def log_weight_at(system: System, proposal: Proposal, log_s: Array, z: Array) -> Array:
     """The log weights that this proposal would give to points of the region."""
-    placed, offset, _, _ = _replay(system, proposal, radius.to_multiplier(log_s), z)
+    s, slot = radius.to_multiplier(log_s), slots_of(system, proposal)[0]
+    (sums, ends, _), slot = (
+        _replay(system, proposal, s, z),
+        jax.tree.map(lambda x: x[:, None], slot),
+    )
+    placed = place(slot, s[None], sums, ends=ends or own_ends(slot, s[None], sums))
     log_mass = scaled_log_mass(placed.interval.near, placed.interval.width) + jnp.log(placed.sd)
+    ratio = log_ratio(placed.interval, _offset(placed, z), log_mass, z)
     drawn = system.pivot & (jnp.arange(len(z)) < system.size)
-    ratio = jnp.where(drawn[:, None], log_ratio(placed.interval, offset, log_mass, z), 0)
-    return radius.log_weight_at(proposal.radius, system.df, log_s) + ratio.sum(0)
+    of_scale = radius.log_weight_at(proposal.radius, system.df, log_s)
+    return of_scale + jnp.where(drawn[:, None], ratio, 0).sum(0)
 
 
-class _OnSlots(NamedTuple):
-    """The cotangents, each (m, n), of the ends, width, mean and deviation that place the slots."""
+class _OnSlot(NamedTuple):
+    """The cotangents of the ends, width, mean and deviation that place a slot, or all slots."""
 
     lower: Array
     upper: Array
     width: Array
     mean: Array
-    sd: Array
+    sd: Array | None
 
 
-def _through_slots(
-    system: System, replay: _Replay, by: Slopes, on_z: Any, on_ratio: Any
-) -> _OnSlots:
-    """Reverse `place`, `draw` and `log_ratio`. It is linear in the last two arguments."""
-    placed, offset, sets_lower, sets_upper = replay
+def _through_slot(
+    slot: Slot, s: Array, sums: Any, ends: Any, z: Array, u: Array, later: Array, shares: Array
+) -> _OnSlot:
+    """Reverse `place`, `draw` and `log_ratio`. `later` is what later slots pass back to z."""
+    placed, live = place(slot, s, sums, ends=ends), slot.pivot & (shares > 0)
     (reflected, near, width), sd = placed.interval, placed.sd
+    offset = materialise(jnp.where(live, _offset(placed, z), 0))
+    by = slopes(*oriented(placed.interval, decode(u)), near, width, offset)
+    on_z, on_ratio = jnp.where(live, later - z * shares, 0), jnp.where(live, shares, 0)
+
     sign, anchored = jnp.where(reflected, -1, 1).astype(offset.dtype), is_anchored(near, width)
     on_offset = sign * sd * on_z + on_ratio * (anchor(near, width) + offset)
     on_near = on_offset * by.offset_by_near
-    on_near += on_ratio * (by.mass_by_near + jnp.where(anchored, offset, 0))
-    on_width = on_offset * by.offset_by_width + on_ratio * by.mass_by_width
+    on_near = materialise(on_near + on_ratio * (by.mass_by_near + jnp.where(anchored, offset, 0)))
+    on_width, stretch = jnp.zeros_like(z), on_near * near
+    if width is not None:
+        on_width = materialise(on_offset * by.offset_by_width + on_ratio * by.mass_by_width)
+        stretch += on_width * width
     on_end = jnp.where(anchored, on_z, 0) + sign * on_near / sd
     # Where a dependent row has cut the interval, its width is the difference of its ends.
     on_cut = jnp.where(placed.cut, on_width / sd, 0)
-    return _OnSlots(
-        lower=sets_lower * (jnp.where(reflected, 0, on_end) - on_cut)[system.target],
-        upper=sets_upper * (jnp.where(reflected, on_end, 0) + on_cut)[system.target],
+    return _OnSlot(
+        lower=jnp.where(reflected, 0, on_end) - on_cut,
+        upper=jnp.where(reflected, on_end, 0) + on_cut,
         width=on_width / sd - on_cut,
-        mean=jnp.where(anchored, 0, on_z) - sign * on_near / sd,
-        sd=sign * offset * on_z + (on_ratio - on_near * near - on_width * width) / sd,
+        mean=on_z - on_end,
+        sd=None if slot.sd is None else sign * offset * on_z + (on_ratio - stretch) / sd,
     )
 
 
-def _through_sums(
-    system: System, proposal: Proposal, z: Array, shares: Array, *, per_z: _OnSlots, fixed: _OnSlots
-) -> tuple[Array, Array]:
-    """The cotangents of z, (m, n), and of the rows that `slots_of` gives, (m, 1 or 2, m).
+def _through_slots(
+    system: System, proposal: Proposal, u: Uniforms, s: Array, z: Array, shares: Array
+) -> tuple[_OnSlot, Array]:
+    """The cotangents of all slots, each (m + 1, n), and of the rows of `slots_of`, (m, 1 or 2, m).
 
-    With c[j] the cotangent of slot j's sums, and rows[j] @ z those sums, from the last slot down:
-
-        on_z[j] = -z[j] * shares + sum over i > j of rows[i, :, j] @ c[i]
-        c[j] = per_z[j] * on_z[target[j]] + fixed[j]
-
-    That is a `sweep` with c as its outputs, over the rows transposed and in reverse order.
+    With c[j] the cotangent of slot j's sums, and rows[j] @ z those sums, later slots pass back to
+    z[j] the sum over i > j of rows[i, :, j] @ c[i]. That is a `sweep` with c as its outputs, over
+    the rows transposed and in reverse order. Its spare steps write to the extra slot.
     """
+    (slots, rows), (m, n) = slots_of(system, proposal), z.shape
+    replay, lean = _replay(system, proposal, s, z), half_lines(system)
 
-    def on_sums(part: _OnSlots) -> list[Array]:
-        return [-part.lower - part.upper] + ([] if proposal.steering is None else [part.mean])
+    def reverse(carry: tuple[_OnSlot, Any], step: Array, later: Array) -> tuple[Any, Array]:
+        (on_slots, on_ends), k = carry, jnp.maximum(m - 1 - step, 0)
+        slot, (sums, ends, sets_ends), own_z = jax.tree.map(
+            lambda x: pick(x, k), (slots, replay, z)
+        )
+        through = partial(_through_slot, slot, s, sums, z=own_z, later=later[0], shares=shares)
+        on = lax.cond(
+            all_in_batch(pick(lean, k)),
+            lambda u: through(None, u=u),
+            lambda u: through(ends or own_ends(slot, s, sums), u=u),
+            u.encoded(k + 1),
+        )
+        if sets_ends is not None:  # A dependent row comes after its pivot, and shares its ends.
+            on_ends = [jnp.where(slot.pivot, *pair) for pair in zip(on[:2], on_ends, strict=True)]
+            on = on._replace(lower=sets_ends[0] * on_ends[0], upper=sets_ends[1] * on_ends[1])
+        on_slots = jax.tree.map(lambda x, row: put(x, row, jnp.where(step < m, k, m)), on_slots, on)
+        on_sums = [-on.lower - on.upper] + ([] if slot.sd is None else [on.mean])
+        return (on_slots, on_ends), jnp.stack(on_sums)
 
-    slopes_and_constants, (m, n) = list(zip(on_sums(per_z), on_sums(fixed), strict=True)), z.shape
-
-    def collect(carry: tuple[Array, Array], step: Array, later: Array) -> tuple[Any, Array]:
-        """A dependent row comes after its pivot in this direction, and keeps that cotangent."""
-        (on_pivot, on_z), k = carry, jnp.maximum(m - 1 - step, 0)
-        is_pivot = pick(system.pivot, k) & (step < m)
-        on_pivot = jnp.where(is_pivot, later[0] - pick(z, k) * shares, on_pivot)
-        out = [
-            pick(slope, k) * on_pivot + pick(constant, k)
-            for slope, constant in slopes_and_constants
-        ]
-        return (on_pivot, put(on_z, on_pivot, k)), jnp.stack(out)
-
+    zeros = jnp.zeros((m + 1, n))
+    nothing = _OnSlot(zeros, zeros, zeros, zeros, sd=None if slots.sd is None else zeros)
+    start = nothing, None if replay.ends is None else [zeros[0], zeros[0]]
     # (m, sums, m) becomes the (m, 1, m, outputs) that `sweep` takes.
-    transposed = slots_of(system, proposal)[1].transpose(2, 0, 1)[::-1, None, ::-1]
-    start = jnp.zeros_like(shares), jnp.zeros_like(z)
-    (_, on_z), reversed_sums = sweep(collect, start, transposed, n)
-    return on_z, matmul(reversed_sums.reshape(-1, n), z.T).reshape(m, -1, m)[::-1]
+    (on_slots, _), reversed_sums = sweep(
+        reverse, start, rows.transpose(2, 0, 1)[::-1, None, ::-1], n
+    )
+    return on_slots, matmul(reversed_sums.reshape(-1, n), z.T).reshape(m, -1, m)[::-1]
 
 
 def pull_back(
-    system: System, proposal: Proposal, u: Array, paths: Paths, shares: Array
+    system: System, proposal: Proposal, u: Uniforms, paths: Paths, shares: Array
 ) -> tuple[System, Proposal]:
     """The gradient of shares @ paths.log_weight in the system and the proposal, at fixed u."""
 
     def scale(scale_proposal: radius.Radius, df: Array) -> tuple[Array, Array]:
         if system.known.normal:
             return jnp.ones_like(shares), jnp.zeros_like(shares)
-        log_s, log_weight = radius.draw_scale(scale_proposal, df, u[0])
+        log_s, log_weight = radius.draw_scale(scale_proposal, df, u.at(0))
         return radius.to_multiplier(log_s), log_weight
 
     (s, _), pull_scale = jax.vjp(scale, proposal.radius, system.df)
-    z, steering = paths.z, proposal.steering
-    live = system.pivot[:, None] & (shares[None] > 0)
-    replay = _replay(system, proposal, s, z)
-    replay = replay._replace(offset=materialise(jnp.where(live, replay.offset, 0)))
-    interval = replay.placed.interval
-    by = slopes(*oriented(interval, u[1:]), interval.near, interval.width, replay.offset)
-    through_slots = partial(_through_slots, system, replay, by)
+    on, on_rows = _through_slots(system, proposal, u, s, paths.z, shares)
 
-    on_ratio = jnp.where(live, shares[None], 0)
-    # The map is linear, so one evaluation gives its slope in on_z and one its constant.
-    per_z, fixed = through_slots(live.astype(z.dtype), 0.0), through_slots(0.0, on_ratio)
-    on_z, on_rows = _through_sums(system, proposal, z, shares, per_z=per_z, fixed=fixed)
-    total = through_slots(jnp.where(live, on_z, 0), on_ratio)
+    def over_points(part: Array, factor: Array) -> Array:
+        return matmul(part, factor)[:-1]
+
+    def over_slots(part: Array, factor: Array) -> Array:
+        return matmul(jnp.append(jnp.where(jnp.abs(factor) < infinity(factor), factor, 0), 0), part)
 
     # The ends and the width are s times the system's, and the mean has s times a slope.
-    on_intervals = total.lower, total.upper, total.width
-    bounds = [jnp.where(jnp.abs(x) < infinity(x), x, 0) for x in system.intervals]
-    on_s = sum(matmul(bound, part) for bound, part in zip(bounds, on_intervals, strict=True))
-    on_steering = None
-    if steering is not None:
-        on_s += matmul(steering.slope, total.mean)
-        on_steering = Steering(matmul(total.mean, s), gain=on_rows[:, 1], sd=total.sd.sum(1))
+    on_s = sum(map(over_slots, on[:3], system.intervals))
+    ones, on_steering = jnp.ones_like(s), None
+    if proposal.steering is not None and on.sd is not None:
+        on_s += over_slots(on.mean, proposal.steering.slope)
+        on_steering = Steering(over_points(on.mean, s), on_rows[:, 1], over_points(on.sd, ones))
     on_radius, on_df = pull_scale((on_s, shares))
-    on_lower, on_upper, on_width = (matmul(part, s) for part in on_intervals)
+    on_lower, on_upper, on_width = (over_points(part, s) for part in on[:3])
     on_system = system._replace(
         lower=on_lower, upper=on_upper, width=on_width, coupling=on_rows[:, 0], df=on_df
     )
-    return on_system, Proposal(on_radius, total.mean.sum(1), on_steering)
+    return on_system, Proposal(on_radius, over_points(on.mean, ones), on_steering)

@@ -22,11 +22,10 @@ from .._numerics.interval import locate
 from .._numerics.normal_draw import draw
 from .._numerics.student import is_normal
 from .._problem.factor import System
-from .._problem.rows import infinity
 from .._running.hints import all_in_batch, materialise, pick
 from .._running.points import Points, Uniforms, decode, make_points
 from . import radius
-from .slots import Paths, Proposal, Slot, log_ratio, oriented, own_ends, place, slots_of
+from .slots import Paths, Proposal, Slot, half_lines, log_ratio, oriented, own_ends, place, slots_of
 from .sweep import sweep
 
 
@@ -69,8 +68,7 @@ def run_kernel(system: System, proposal: Proposal, u: Uniforms, *, fast: bool = 
     slots, rows = slots_of(system, proposal)
     if slots.sd is not None:
         log_weight += jnp.where(system.pivot, jnp.log(slots.sd), 0).sum()
-    alone = system.pivot & jnp.append(True, system.pivot[:-1])
-    half_line = alone & (system.width >= infinity(s))
+    lean = half_lines(system)
 
     def advance(slot: Slot, sums: Array, ends: Any, u: Array, log_weight: Array) -> Any:
         """A slot's z, and the log weight with its term."""
@@ -101,7 +99,7 @@ def run_kernel(system: System, proposal: Proposal, u: Uniforms, *, fast: bool = 
         if fast:
             on_half_line = partial(advance, slot, sums, None, log_weight=log_weight)
             branches: list[Any] = [on_interval, on_half_line]
-            kind = all_in_batch(pick(half_line, k)).astype(int)
+            kind = all_in_batch(pick(lean, k)).astype(int)
             if not system.known.independent:
                 branches.append(lambda _: (jnp.zeros_like(s), log_weight))
                 kind = jnp.where(all_in_batch(~slot.pivot), 2, kind)

@@ -2,7 +2,7 @@
 
 A slot is one row's place in the triangular system (see `_problem/factor.py`). At a point with
 scale s, `place` turns the sums over earlier z into that slot's interval, and `log_ratio` gives its
-term of the log weight psi. `forward.py` does so slot by slot, and `adjoint.py` for all at once.
+term of the log weight psi. `forward.py` does so slot by slot, and `adjoint.py` in reverse.
 """
 
 from typing import Any, NamedTuple
@@ -72,6 +72,12 @@ def slots_of(system: System, proposal: Proposal) -> tuple[Slot, Array]:
         return slots, system.coupling[:, None]
     slope, gain, sd = proposal.steering
     return slots._replace(slope=slope, sd=sd), jnp.stack([system.coupling, gain], 1)
+
+
+def half_lines(system: System) -> Array:
+    """Whether each slot is a pivot with one bound at most, and no dependent row."""
+    alone = system.pivot & jnp.append(True, system.pivot[:-1])
+    return alone & (system.width >= infinity(system.width))
 
 
 def own_ends(slot: Slot, s: Array, sums: Any) -> tuple[Array, Array]:

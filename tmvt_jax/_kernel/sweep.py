@@ -40,7 +40,8 @@ def sweep(
     With `steps` it gets only that many, and the rest of out is zero.
     """
     m, reads, _, outputs = rows.shape
-    blocks = -(-m * outputs // _BLOCK)
+    # Where few of the steps may be taken, a block of the full size would be mostly idle terms.
+    blocks = -(-m * outputs // (_BLOCK if steps is None else min(max(m // 3 + 1, 8), _BLOCK)))
     size = -(-m // blocks)
     blocks = -(-m // size)
     padded = blocks * size

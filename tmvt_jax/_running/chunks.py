@@ -29,12 +29,19 @@ class Layout(NamedTuple):
         return -(-self.length // self.size)
 
 
-def points_per_chunk(chunk_size: Any, dimension: int) -> int:
-    """On a CPU, XLA would split a larger chunk's every step between threads, at a loss."""
-    if chunk_size is not None:
-        return as_count("chunk_size", chunk_size, maximum=2**24)
+def as_chunk_size(chunk_size: Any) -> int | None:
+    return None if chunk_size is None else as_count("chunk_size", chunk_size, maximum=2**24)
+
+
+def points_per_chunk(chunk_size: Any, dimension: int, *, eager: bool = False) -> int:
+    """On a CPU, XLA splits every step of a chunk above about 500 points between threads, at a loss.
+
+    An `eager` program tells it not to (see `programs.py`).
+    """
+    if (asked := as_chunk_size(chunk_size)) is not None:
+        return asked
     if jax.default_backend() == "cpu":
-        return 448  # Just under the size at which it does.
+        return 768 if eager else 448
     # About 64 MB an array, and enough points to fill a device.
     return min(2**17, max(2**12, 2**23 // dimension))
 

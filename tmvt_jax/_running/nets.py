@@ -6,12 +6,11 @@ first, and a chunk is a fixed number of them. So one compiled program serves any
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .chunks import MOST_STREAMS, lay_out, points_per_chunk, power_of_two_below
+from .chunks import MOST_STREAMS, as_chunk_size, lay_out, points_per_chunk, power_of_two_below
 from .points import Points, Uniforms, groups_of
 from .programs import FEW_ROWS
 
@@ -20,7 +19,6 @@ _GROUP = 32  # Points: a few vectors, and as many as the shortest streams in com
 # separate nets, but the spread of its parts shows theirs, so the reported error is too large.
 _MOST_IN_ONE_NET = 2100
 _LONG_RUN = 11_000  # Points. About where "auto" starts to pilot, and needs another kernel anyway.
-_SERIAL_CHUNK = 1024  # On a CPU where XLA is told not to split steps between threads.
 
 
 class Shape(NamedTuple):
@@ -81,9 +79,8 @@ class Settings(NamedTuple):
 
     def shared_shape(self) -> Shape:
         """For an eager call, whatever the counts."""
-        chunk = points_per_chunk(self.chunk_size, self.rows)
-        if self.chunk_size is None and jax.default_backend() == "cpu":
-            chunk = _SERIAL_CHUNK
+        # A power of two for the rows, so that nearby sizes agree on an accelerator's chunk.
+        chunk = points_per_chunk(self.chunk_size, 2 * power_of_two_below(self.rows), eager=True)
         size, streams = min(_GROUP, power_of_two_below(chunk)), MOST_STREAMS if self.qmc else 1
         long = self.rows > FEW_ROWS and self.points >= _LONG_RUN
         return Shape(streams, chunk // size, size, self.qmc, self.mesh, self.progress, long)
@@ -98,9 +95,8 @@ class Settings(NamedTuple):
 
 
 def settings_for(n: int, rows: int, *, qmc: bool = True, chunk_size: Any = None) -> Settings:
-    chunk_size = None if chunk_size is None else points_per_chunk(chunk_size, rows)
     streams, length, _ = lay_out(n, qmc=qmc, chunk_size=1)
-    return Settings(streams, length, chunk_size, rows, qmc)
+    return Settings(streams, length, as_chunk_size(chunk_size), rows, qmc)
 
 
 def chunk_count(stretch: Stretch, shape: Shape) -> Any:

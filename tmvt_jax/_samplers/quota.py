@@ -4,6 +4,7 @@ A large sample is made in independent parts, which an eager call runs on several
 also pauses at a fixed capacity and is resumed, so that one program serves any number of draws.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from .._interface.results import Draws
 from .._interface.status import Status, remedy_for
 from .._problem.coordinates import MAX_ENTRIES
 from .._problem.definition import Problem
-from .._running.chunks import points_per_chunk
+from .._running.chunks import as_chunk_size, points_per_chunk
 from .._running.hints import runs_eagerly
 from .._running.programs import rehearse
 from .._running.threads import map_threads, thread_count
@@ -28,16 +29,17 @@ from .rejection import Proposer, Rounds, Run, Task, resume
 _PARTS = 4  # Fixed, so that draws do not depend on the machine.
 _SMALLEST_IN_PARTS = 150_000  # Draws times rows: a few milliseconds.
 _DEFAULT_WORK = 500_000_000  # Proposals times rows: some seconds on a CPU.
-_CAPACITY = 2**17  # Numbers in the draws that an eager run holds at once.
+_CAPACITY = 2**18  # Numbers in the draws that an eager run holds at once.
 
 
 class Quota(NamedTuple):
     """The draws that a caller has asked for."""
 
     n: int
+    rows: int
     coordinates: int
     parts: int
-    batch: int  # Proposals in a round, on each device.
+    chunk_size: int | None  # Proposals in a round, on each device.
     budget: int  # Proposals in all.
     mesh: Mesh | None = None
     progress: bool = False
@@ -63,7 +65,7 @@ def quota_for(
         max_proposals = min(2**30, max(a_draw * (n + 10), _DEFAULT_WORK // (m + 10)))
     budget = as_count("max_proposals", max_proposals)
     parts = _PARTS if n >= 100 * _PARTS and n * m >= _SMALLEST_IN_PARTS and budget >= n else 1
-    return Quota(n, d, parts, batch=points_per_chunk(chunk_size, m), budget=budget)
+    return Quota(n, m, d, parts, as_chunk_size(chunk_size), budget)
 
 
 def advice(draws: Draws, *, outside: bool = False) -> str:
@@ -83,7 +85,8 @@ def draw_from(key: Array, prepare: Callable[[Any], Proposer], source: Any, quota
     if not runs_eagerly((key, source)):
         return _traced(key, prepare(source), quota)
     room = max(x.shape[-1] for x in jax.tree.leaves(source) if x.ndim)
-    shape = Rounds(max(_CAPACITY // room, quota.batch), quota.batch, quota.mesh, quota.progress)
+    batch = points_per_chunk(quota.chunk_size, room, eager=True)
+    shape = Rounds(max(_CAPACITY // room, batch), batch, quota.mesh, quota.progress)
 
     rehearse(
         lambda: resume(shape, key, prepare(source), quota.task(np.int32(0)), _start()),
@@ -91,7 +94,7 @@ def draw_from(key: Array, prepare: Callable[[Any], Proposer], source: Any, quota
         static=(prepare, shape),
     )
     proposer, each = prepare(source), int(quota.task(0).n)
-    x = np.empty((quota.parts, each, quota.coordinates), jnp.result_type(float))
+    x = _aligned_array((quota.parts, each, quota.coordinates))
 
     def fill(part: int) -> Run:
         run = _start()
@@ -105,7 +108,15 @@ def draw_from(key: Array, prepare: Callable[[Any], Proposer], source: Any, quota
 
     threads = min(thread_count(), quota.parts) if quota.mesh is None else 1
     runs = map_threads(fill, range(quota.parts), threads)
-    return jax.device_put(_joined(x, Run(*map(np.stack, zip(*runs, strict=True))), quota.n, np))
+    return jax.device_put(
+        _joined(x, Run(*map(np.stack, zip(*runs, strict=True))), quota.n, np), may_alias=True
+    )
+
+
+def _aligned_array(shape: tuple[int, ...]) -> np.ndarray:
+    """Floats that start at a multiple of 64 bytes, which JAX takes over without a copy."""
+    room = np.empty(math.prod(shape) + 16, jnp.result_type(float))
+    return room[-room.ctypes.data % 64 // room.itemsize :][: math.prod(shape)].reshape(shape)
 
 
 def _start() -> Run:
@@ -116,7 +127,7 @@ def _start() -> Run:
 @partial(jax.jit, static_argnums=2)
 def _traced(key: Array, proposer: Proposer, quota: Quota) -> Draws:
     each = int(quota.task(0).n)
-    batch = min(quota.batch, max(3 * each, 64), quota.budget)
+    batch = min(points_per_chunk(quota.chunk_size, quota.rows), max(3 * each, 64), quota.budget)
     shape = Rounds(each, batch, quota.mesh, quota.progress)
 
     def whole(part: Array) -> tuple[Array, Run]:
