@@ -41,8 +41,8 @@ def compare(d: int, n: int) -> None:
     (error, both), (_, value) = (in_new_process(probit, d, n, flag) for flag in (True, False))
     print(f"d = {d}, n = {n}: error {error:.1e}, {both:.2f} s, which is {both / value:.1f} values")
     if (old := in_new_process(probit, d, n, True, release=True)) is None:
-        print("  0.1.0 did not return", flush=True)
-        return
+        print("  0.1.0 did not return, so the next line is for its value alone")
+        old = in_new_process(probit, d, n, False, release=True)
     gain = (old[0] / error) ** 2 * old[1] / both
     print(
         f"  0.1.0: error {old[0]:.1e}, {old[1]:.2f} s; {gain:.0f} times its efficiency", flush=True

@@ -77,7 +77,7 @@ def in_new_process(f: Callable[..., Any], *arguments: Any, release: bool = False
             [sys.executable, "-c", script],
             cwd=_release().name if release else ROOT,
             env=os.environ | {"PYTHONPATH": str(ROOT)},
-            timeout=300,
+            timeout=90,
         )
     except subprocess.TimeoutExpired:
         return None

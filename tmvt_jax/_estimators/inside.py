@@ -35,7 +35,7 @@ from .._proposals import choice
 from .._proposals.rounding import rank_error, width_rounding
 from .._proposals.solution import Solution, genz_proposal, solve, tilting_proposal
 from .._running.points import Points, Uniforms
-from .._running.programs import light_jit, rehearse
+from .._running.programs import FEW_ROWS, light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
 from .quadrature import few_rows
 from .request import Request
@@ -55,9 +55,10 @@ class _Weights(NamedTuple):
     def points(self, key: Array, *, streams: int, qmc: bool) -> Points:
         return points_for(self.system, key, streams=streams, qmc=qmc)
 
-    def weigh(self, u: Uniforms) -> tuple[Array, Callable[[Array], Any]]:
-        paths = run_kernel(self.system, self.proposal, u, fast=True)
-        return paths.log_weight, partial(pull_back, self.system, self.proposal, u, paths)
+    def weigh(self, u: Uniforms, *, with_gradient: bool) -> tuple[Array, Callable[[Array], Any]]:
+        fast = not with_gradient or self.work > FEW_ROWS  # A small gradient waits most to compile.
+        paths = run_kernel(self.system, self.proposal, u, fast=fast)
+        return paths.log_weight, partial(pull_back, self.system, self.proposal, u, paths, fast=fast)
 
 
 def estimate_inside(

@@ -29,7 +29,7 @@ from .._running.progress import tick
 from .._running.tally import Tally, empty_like, merge, relative_weights, replicate_error
 from .._running.threads import map_threads, thread_count
 
-_WORK_A_THREAD = 100_000  # Points times rows: about a millisecond.
+_WORK_A_THREAD = 150_000  # Points times rows: a millisecond or two.
 _ENOUGH_TO_STOP = 100  # Effective points. With fewer, a small error may be luck.
 
 
@@ -42,7 +42,7 @@ class Integrand(Protocol):
 
     def points(self, key: Array, *, streams: int, qmc: bool) -> Points: ...
 
-    def weigh(self, u: Uniforms) -> tuple[Array, Callable[[Array], Any]]:
+    def weigh(self, u: Uniforms, /, *, with_gradient: bool) -> tuple[Array, Callable[[Array], Any]]:
         """The log weights of n points, and their pull-back.
 
         That takes n shares to the gradient of shares @ log_weights, as a pytree like this one.
@@ -81,7 +81,7 @@ def _tally_chunk(
     u, stream, used = chunk_of(points, stretch, chunk, shape)
     count = used.sum(dtype=jnp.int32)
 
-    log_weight, pull_back = integrand.weigh(u)
+    log_weight, pull_back = integrand.weigh(u, with_gradient=with_gradient)
     log_peak, weights = relative_weights(jnp.where(used, log_weight.reshape(used.shape), -jnp.inf))
     shares = weights / jnp.maximum(count, 1).astype(weights.dtype)
     gradient = []
@@ -150,6 +150,7 @@ def _tally(settings: Settings, *operands: Any, with_gradient: bool) -> Tally:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def _integrate(
     settings: Settings, integrand: Integrand, key: Array, accuracy: Accuracy
 ) -> Integral:
@@ -157,17 +158,29 @@ def _integrate(
     return _summarise(tally, accuracy, settings.streams, qmc=settings.qmc)
 
 
+@partial(jax.jit, static_argnums=0)
+def _with_gradient(
+    settings: Settings, integrand: Integrand, key: Array, accuracy: Accuracy
+) -> tuple[Integral, list[Array]]:
+    tally = _tally(settings, integrand, key, accuracy, with_gradient=True)
+    by_stream, gradient = tally.linear
+    per_mean = 1 / jnp.where(by_stream.sum() > 0, by_stream.sum(), 1)
+    integral = _summarise(tally, accuracy, settings.streams, qmc=settings.qmc)
+    return integral, [leaf * per_mean for leaf in gradient]
+
+
+@jax.jit
+def _inner_product(left: list[Array], right: list[Array]) -> Any:
+    return sum((x * y).sum() for x, y in zip(left, right, strict=True))
+
+
 @_integrate.defjvp
 def _integrate_jvp(
     settings: Settings, primals: tuple, tangents: tuple
 ) -> tuple[Integral, Integral]:
     """Each chunk is differentiated as it is made, so no chunk is stored or computed twice."""
-    tally = _tally(settings, *primals, with_gradient=True)
-    integral = _summarise(tally, primals[2], settings.streams, qmc=settings.qmc)
-    by_stream, gradient = tally.linear
-    per_mean = 1 / jnp.where(by_stream.sum() > 0, by_stream.sum(), 1)
-    changes = filter(_is_float, jax.tree.leaves(tangents[0]))
-    change = sum((g * per_mean * dx).sum() for g, dx in zip(gradient, changes, strict=True))
+    integral, gradient = _with_gradient(settings, *primals)
+    change = _inner_product(gradient, list(filter(_is_float, jax.tree.leaves(tangents[0]))))
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, integral)
     return integral, zeros._replace(log_mean=change)
 
@@ -226,10 +239,7 @@ def _eagerly(settings: Settings, integrand: Integrand, key: Array, accuracy: Acc
     return so_far[1]
 
 
-_traced = jax.jit(_integrate, static_argnums=0)
-
-
 def integrate(settings: Settings, integrand: Integrand, key: Array, accuracy: Accuracy) -> Integral:
     if runs_eagerly((integrand, key, accuracy)):
         return _eagerly(settings, integrand, key, accuracy)
-    return _traced(settings, integrand, key, lax.stop_gradient(accuracy))
+    return _integrate(settings, integrand, key, lax.stop_gradient(accuracy))

@@ -86,7 +86,9 @@ class _Mixture(NamedTuple):
         dimension = self.sets * (2 + self.loadings.shape[1]) + 1
         return make_points(key, dimension, streams, qmc=qmc)
 
-    def weigh(self, uniforms: Uniforms) -> tuple[Array, Callable[[Array], Any]]:
+    def weigh(
+        self, uniforms: Uniforms, *, with_gradient: bool
+    ) -> tuple[Array, Callable[[Array], Any]]:
         u = uniforms.every()
 
         def pull_back(shares: Array) -> _Mixture:

@@ -109,7 +109,7 @@ class _OnSlot(NamedTuple):
 
 
 def _through_slot(
-    slot: Slot, s: Array, sums: Any, ends: Any, z: Array, u: Array, later: Array, shares: Array
+    slot: Slot, s: Array, sums: Any, ends: Any, u: Array, *, z: Array, later: Array, shares: Array
 ) -> _OnSlot:
     """Reverse `place`, `draw` and `log_ratio`. `later` is what later slots pass back to z."""
     placed, live = place(slot, s, sums, ends=ends), slot.pivot & (shares > 0)
@@ -139,7 +139,14 @@ def _through_slot(
 
 
 def _through_slots(
-    system: System, proposal: Proposal, u: Uniforms, s: Array, z: Array, shares: Array
+    system: System,
+    proposal: Proposal,
+    u: Uniforms,
+    s: Array,
+    z: Array,
+    shares: Array,
+    *,
+    fast: bool,
 ) -> tuple[_OnSlot, Array]:
     """The cotangents of all slots, each (m + 1, n), and of the rows of `slots_of`, (m, 1 or 2, m).
 
@@ -156,12 +163,11 @@ def _through_slots(
             lambda x: pick(x, k), (slots, replay, z)
         )
         through = partial(_through_slot, slot, s, sums, z=own_z, later=later[0], shares=shares)
-        on = lax.cond(
-            all_in_batch(pick(lean, k)),
-            lambda u: through(None, u=u),
-            lambda u: through(ends or own_ends(slot, s, sums), u=u),
-            u.encoded(k + 1),
-        )
+        branches = partial(through, None), partial(through, ends or own_ends(slot, s, sums))
+        if fast:
+            on = lax.cond(all_in_batch(pick(lean, k)), *branches, u.encoded(k + 1))
+        else:
+            on = branches[1](u.encoded(k + 1))
         if sets_ends is not None:  # A dependent row comes after its pivot, and shares its ends.
             on_ends = [jnp.where(slot.pivot, *pair) for pair in zip(on[:2], on_ends, strict=True)]
             on = on._replace(lower=sets_ends[0] * on_ends[0], upper=sets_ends[1] * on_ends[1])
@@ -180,7 +186,7 @@ def _through_slots(
 
 
 def pull_back(
-    system: System, proposal: Proposal, u: Uniforms, paths: Paths, shares: Array
+    system: System, proposal: Proposal, u: Uniforms, paths: Paths, shares: Array, *, fast: bool
 ) -> tuple[System, Proposal]:
     """The gradient of shares @ paths.log_weight in the system and the proposal, at fixed u."""
 
@@ -191,7 +197,7 @@ def pull_back(
         return radius.to_multiplier(log_s), log_weight
 
     (s, _), pull_scale = jax.vjp(scale, proposal.radius, system.df)
-    on, on_rows = _through_slots(system, proposal, u, s, paths.z, shares)
+    on, on_rows = _through_slots(system, proposal, u, s, paths.z, shares, fast=fast)
 
     def over_points(part: Array, factor: Array) -> Array:
         return matmul(part, factor)[:-1]

@@ -76,6 +76,7 @@ class _Search(NamedTuple):
 
 
 @jax.custom_jvp
+@jax.jit  # So that the rule below reuses its trace.
 def _search(system: System) -> tuple[Iterate, Array]:
     """The solution of `_scaled(system, factor)`, and that factor."""
     pivot, start = system.pivot, _first_tilt(system)

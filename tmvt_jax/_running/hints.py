@@ -9,13 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._interface.inputs import is_concrete
-
-_ZERO = np.int32(0)
 
 # Indexing without the code for negative indices.
 pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
@@ -88,4 +85,4 @@ def problem_by_problem(f: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def runs_eagerly(arguments: Any) -> bool:
-    return is_concrete(arguments) and is_concrete(jax.device_put(_ZERO))  # jit traces even that.
+    return is_concrete(arguments, jnp.negative(0.0))  # Under jit even a constant is traced.

@@ -3,6 +3,8 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -31,9 +33,21 @@ def with_callers_settings(f: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """Kept, since starting a thread takes as long as a small call."""
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="tmvt_jax")
+
+
 def map_threads(f: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
     """[f(item) for item in items], for a compiled f. JAX gives each thread its own queue."""
     if threads < 2:
         return [f(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(with_callers_settings(lambda x: jax.block_until_ready(f(x))), items))
+
+    def run(share: Sequence[Any]) -> list[Any]:
+        return jax.block_until_ready([f(item) for item in share])
+
+    edges = [len(items) * k // threads for k in range(threads + 1)]
+    own, *shares = (items[start:stop] for start, stop in pairwise(edges))
+    others = [_pool().submit(with_callers_settings(run), share) for share in shares]
+    return run(own) + [result for other in others for result in other.result()]
