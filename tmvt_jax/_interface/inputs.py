@@ -59,14 +59,18 @@ def as_bound(name: str, value: BoundLike) -> Array:
     return to_jax(values)
 
 
+def in_working_precision(values: Any) -> Any:
+    """The cast to JAX's current float type. NumPy arrays stay NumPy's, which compiles nothing."""
+    if not isinstance(values, np.ndarray):
+        return jnp.asarray(values, dtype=float)
+    with np.errstate(over="ignore"):
+        return values.astype(jnp.result_type(float))
+
+
 def to_jax(values: np.ndarray | Array) -> Array:
-    """The cast to JAX's current float type."""
-    if isinstance(values, np.ndarray):  # JAX would compile a cast for each shape.
-        with np.errstate(over="ignore"):
-            values = values.astype(jnp.result_type(float))
     # Concrete values stay concrete inside a caller's jit, so they can still be checked.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(values, dtype=float)
+        return jnp.asarray(in_working_precision(values))
 
 
 def real_values(name: str, value: Any, missing: float | None = None) -> np.ndarray | Array:

@@ -14,10 +14,10 @@ from .._interface.inputs import (
     BoundLike,
     MatrixLike,
     bound_values,
+    in_working_precision,
     is_concrete,
     real_values,
     refuse,
-    to_jax,
 )
 from .checks import refuse_faults
 from .definition import Problem
@@ -71,12 +71,12 @@ def as_problem(
     if isinstance(full_precision_sigma, np.ndarray):
         root = concrete_root(full_precision_sigma)
     problem = Problem(
-        lower=to_jax(lower),
-        upper=to_jax(upper),
-        sigma=to_jax(full_precision_sigma),
-        df=to_jax(df),
-        loc=to_jax(loc),
-        constraints=None if constraints is None else to_jax(constraints),
+        lower=in_working_precision(lower),
+        upper=in_working_precision(upper),
+        sigma=in_working_precision(full_precision_sigma),
+        df=in_working_precision(df),
+        loc=in_working_precision(loc),
+        constraints=None if constraints is None else in_working_precision(constraints),
         root=root,
     )
     if is_concrete(lower, upper):
