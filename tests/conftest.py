@@ -1,6 +1,7 @@
 """Tests run in float64 with strict rank promotion; the `float32` fixture turns x64 off."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -17,6 +18,9 @@ if not os.environ.get("TMVT_DEFAULT_XLA"):
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+# Tracing is the rest. It makes many objects that live long, and records a traceback for each.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if "TMVT_TEST_CACHE" not in os.environ:
     os.environ["TMVT_TEST_CACHE"] = tempfile.mkdtemp(prefix="tmvt_jax_")
     atexit.register(shutil.rmtree, os.environ["TMVT_TEST_CACHE"], ignore_errors=True)
@@ -29,6 +33,13 @@ def float32():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_in_float32") and "float32" in item.name:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -13,6 +13,7 @@ def test_quickstart():
     assert abs(figures["log_prob"] + 15.65876208) < 5 * figures["rel_error"]
 
 
+@pytest.mark.slow
 def test_tobit_matches_a_long_gibbs_run():
     figures = tobit.main(small=True)
     assert figures["log_prob"] == pytest.approx(-394.59, abs=0.02)
@@ -43,6 +44,7 @@ def test_portfolio_tail():
     assert figures["by_size"] == pytest.approx(figures["shortfall"], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_censored_fit_recovers_the_parameters():
     figures = censored_fit.main(small=True)
     for name, true in censored_fit.TRUTH.items():

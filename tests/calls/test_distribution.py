@@ -45,6 +45,7 @@ def test_density_given_a_zero_width_side():
     assert dist.cdf([3, 1.2]) == approx(1 - law.sf(1.2) / law.sf(0), abs=1e-9)
 
 
+@pytest.mark.slow_in_float32
 def test_moments_against_naive_rejection(precision):
     loc = np.array([0.2, 0, -0.3, 1])
     dist, naive = (

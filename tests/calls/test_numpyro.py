@@ -72,6 +72,7 @@ def test_likelihood_recovers_its_parameters():
         assert abs(draws[name].mean() - truth) < 4 * draws[name].std() < 4 * spread
 
 
+@pytest.mark.slow
 def test_prior_with_a_latent_bound():
     """A normalised prior leaves the bound's own law alone, and draws must follow the bound."""
 
@@ -141,6 +142,7 @@ def test_only_a_derivative_that_is_used_is_refused():
     assert jax.grad(held)(1.0) == jax.jit(jax.jacfwd(held))(1.0) == 3
 
 
+@pytest.mark.slow
 def test_score_function_gradient_is_right():
     """In an exponential family, the slope of KL(q || p) is the gap in loc times q's variance."""
     slope = jax.jit(elbo_slope(infer.TraceGraph_ELBO(20_000)))(1.0)

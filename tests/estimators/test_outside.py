@@ -117,6 +117,7 @@ def test_a_plan_repeats_an_estimate_from_the_other_side():
 
 
 @pytest.mark.parametrize("d", [4, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.slow_in_float32
 def test_gradient_in_a_batch(precision, d):
     """In the two bounds, the correlation, df and the location of one coordinate."""
     first, one_sided = np.eye(d)[0], np.arange(d) % 2 == 0

@@ -191,6 +191,7 @@ def inradius(lower, upper, matrix):
     return -result.fun if result.success else -1
 
 
+@pytest.mark.slow_in_float32
 def test_emptiness_agrees_with_a_linear_program(precision):
     rng, counts = np.random.default_rng(0), {"empty": 0, "open": 0}
     for trial in range(300):

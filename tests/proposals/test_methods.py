@@ -105,6 +105,7 @@ def test_ten_million_points_lose_nothing_in_float32(float32):
     assert_close(estimate, factor_log_prob(LOADINGS, LOWER, UPPER, 3), slack=0)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_n():
     def workspace(n):
         def log_prob(lower):

@@ -35,6 +35,7 @@ def assert_matches_exact_draws(*problem):
         ([1, 2, -np.inf, 0], [np.inf, 2, 0, 1], 3),
     ],
 )
+@pytest.mark.slow_in_float32
 def test_boxes(precision, lower, upper, df):
     assert_matches_exact_draws(lower, upper, SIGMA, df)
 

@@ -23,6 +23,7 @@ def draws(*problem):
     ("lower", "upper", "rows"),
     [([-2, -inf, -1.5, -inf], [2.5, 1, inf, inf], None), (-4, [3, 4, 5, inf, 3, 4], ROWS)],
 )
+@pytest.mark.slow_in_float32
 def test_against_naive_rejection(precision, df, lower, upper, rows):
     def is_outside(x):
         values = x if rows is None else x @ rows.T

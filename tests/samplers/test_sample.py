@@ -115,6 +115,14 @@ def test_conditioning_at_the_centre(precision):
     assert stats.kstest(2 * law.sf(np.asarray(x[:, 1], float)), "uniform").pvalue > 1e-3
 
 
+def test_a_few_draws_are_the_same_under_jit():
+    def draws(key):
+        return tmvt.sample(key, LOWER, UPPER, SIGMA, 6, n=30)
+
+    for eager, jitted in zip(draws(KEY), jax.jit(draws)(KEY), strict=True):
+        np.testing.assert_allclose(eager, jitted, 1e-8, 1e-10)
+
+
 def test_threads_and_jit_give_the_same_results():
     """These sizes are split among threads when eager, and not under jit."""
 

@@ -84,15 +84,15 @@ def run_kernel(system: System, proposal: Proposal, u: Uniforms, *, fast: bool = 
         (log_weight, handed_on), slot = carry, jax.tree.map(lambda x: pick(x, k), slots)
         slot = slot._replace(pivot=slot.pivot & (k < len(rows)))
         ends = own_ends(slot, s, sums)
-        if (
-            handed_on is not None
-        ):  # Dependent rows hand what they leave of an interval to their pivot.
+        # Dependent rows hand what they leave of an interval on to their pivot.
+        if handed_on is not None:
             lower, upper, after_pivot = handed_on
             lower = jnp.where(after_pivot | (ends[0] > lower), ends[0], lower)
             upper = jnp.where(after_pivot | (ends[1] < upper), ends[1], upper)
             ends, handed_on = (lower, upper), (lower, upper, slot.pivot)
 
         def on_interval(u: Array) -> Any:
+            # Made inside the branch where they can be, so that a half line does not pay for them.
             own = own_ends(slot, s, sums) if handed_on is None else ends
             return advance(slot, sums, own, u, log_weight)
 

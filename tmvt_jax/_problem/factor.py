@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._numerics import linear
 from .._numerics.approximations import by_precision
 from .definition import Known, Problem, unconstrained
-from .ordering import choose_pivots, rounding_growth
+from .ordering import Ordering, choose_pivots, rounding_growth
 from .rows import Rows, infinity, standardise
 
 
@@ -110,20 +110,7 @@ def factorise(problem: Problem, rows: Rows, order: Array | None = None) -> Facto
     pivots, is_pivot = order[: len(steps)], ordering.step < rank
 
     if independent:
-        loadings = as_loadings(ordering.columns.T, rows.correlation[:, order], order, rank)
-        cholesky, index = jnp.tril(loadings[order]) + jnp.diag(padding), jnp.arange(m)
-        return Factor(
-            system=_system(problem, rows, cholesky, order, jnp.ones(m, bool), index),
-            cholesky=cholesky,
-            row_in_slot=order,
-            loadings=loadings,
-            pivot_slots=index,
-            directions=None,
-            order=order,
-            rank=rank,
-            elimination_growth=rounding_growth(ordering.probes)[order],
-            lost_sd=jnp.zeros(()),
-        )
+        return _all_pivots(problem, rows, ordering, order, padding)
     if rows.root is None:
         loadings, directions = ordering.columns.T, None
         # With as many pivots as sigma has rank, dependence is a fact and not a judgement.
@@ -159,6 +146,26 @@ def factorise(problem: Problem, rows: Rows, order: Array | None = None) -> Facto
         rank=rank,
         elimination_growth=rounding_growth(ordering.probes)[slots],
         lost_sd=jnp.sqrt(left_over + rows.lost_sd**2).max(),
+    )
+
+
+def _all_pivots(
+    problem: Problem, rows: Rows, ordering: Ordering, order: Array, padding: Array
+) -> Factor:
+    """What `factorise` comes to when no row can be dependent, in far less code."""
+    loadings = as_loadings(ordering.columns.T, rows.correlation[:, order], order, ordering.rank)
+    cholesky, index = jnp.tril(loadings[order]) + jnp.diag(padding), jnp.arange(len(order))
+    return Factor(
+        system=_system(problem, rows, cholesky, order, jnp.ones_like(padding), index),
+        cholesky=cholesky,
+        row_in_slot=order,
+        loadings=loadings,
+        pivot_slots=index,
+        directions=None,
+        order=order,
+        rank=ordering.rank,
+        elimination_growth=rounding_growth(ordering.probes)[order],
+        lost_sd=jnp.zeros(()),
     )
 
 

@@ -3,11 +3,11 @@
 Under a caller's transformation every step is a plain `jit`. Outside one, on a CPU, each is compiled
 with as much care as its running time repays:
 
-| step         | for                            | code                                      |
-| ------------ | ------------------------------ | ----------------------------------------- |
-| `light_jit`  | work on the rows alone         | unoptimised up to 128 rows, and then quick |
-| `medium_jit` | fits, and short runs of points | quick                                     |
-| `heavy_jit`  | long runs of points            | quick up to 32 rows, and then full        |
+| step         | for                            | code                                   |
+| ------------ | ------------------------------ | -------------------------------------- |
+| `light_jit`  | work on the rows alone         | unoptimised up to 128 rows, then quick |
+| `medium_jit` | fits, and short runs of points | quick                                  |
+| `heavy_jit`  | long runs of points            | quick up to `FEW_ROWS`, then full      |
 
 `rehearse` compiles the steps of a call side by side, before the first of them has run.
 """

@@ -24,7 +24,7 @@ from .._running.chunks import as_chunk_size, points_per_chunk
 from .._running.hints import runs_eagerly
 from .._running.programs import rehearse
 from .._running.threads import map_threads, thread_count
-from .rejection import Proposer, Rounds, Run, Task, resume
+from .rejection import LOT, Proposer, Rounds, Run, Task, resume
 
 _PARTS = 4  # Fixed, so that draws do not depend on the machine.
 _SMALLEST_IN_PARTS = 150_000  # Draws times rows: a few milliseconds.
@@ -127,7 +127,7 @@ def _start() -> Run:
 @partial(jax.jit, static_argnums=2)
 def _traced(key: Array, proposer: Proposer, quota: Quota) -> Draws:
     each = int(quota.task(0).n)
-    batch = min(points_per_chunk(quota.chunk_size, quota.rows), max(3 * each, 64), quota.budget)
+    batch = min(points_per_chunk(quota.chunk_size, quota.rows), (3 * each // LOT + 1) * LOT)
     shape = Rounds(each, batch, quota.mesh, quota.progress)
 
     def whole(part: Array) -> tuple[Array, Run]:

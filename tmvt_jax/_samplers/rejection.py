@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -23,6 +24,7 @@ from .._running.programs import heavy_jit
 from .._running.progress import tick
 from .finish import Accepted
 
+LOT = 64  # Acceptance counts whole lots of proposals up to the last draw, whatever the batch.
 _FAIR_TRIAL = 2**16  # Proposals made before a run can be given up as hopeless.
 
 
@@ -108,8 +110,12 @@ def resume(
         accepted = jnp.minimum(run.accepted + accept.sum(dtype=jnp.int32), n)
         if progress:
             tick(accepted - run.accepted)
-        chance = jnp.exp(jnp.stack([log_chance, 2 * log_chance])).mean(1)
-        chance = run.chance + (chance - run.chance) / (run.rounds + 1)
+        before = run.accepted + jnp.cumsum(accept) - accept
+        counted = before[np.arange(per_round) // LOT * LOT] < jnp.maximum(n, 1)
+        chances = jnp.exp(jnp.stack([log_chance, 2 * log_chance])) - run.chance[:, None]
+        chance = run.chance + jnp.where(counted[None], chances, 0).sum(1) / (
+            run.rounds * per_round + counted.sum()
+        )
         status = first_failure((~(log_chance <= 0).all(), Status.ENVELOPE_VIOLATED))
         return Run(run.rounds + 1, accepted, chance, status), kept
 
