@@ -63,7 +63,7 @@ def probability(
         outside: Give the probability that at least one row is outside its bounds. Use this for a
             p-value, and not `1 - prob`.
         n: About how many points to use; with `rtol`, how many to start from.
-        method: "auto", "tilting", "lookahead" or "genz". With one or two rows, "auto" is
+        method: "auto", "tilting", "lookahead" or "genz". With up to three rows, "auto" is
             deterministic. With `outside`, all methods share one proposal.
         qmc: Scrambled Sobol points if true, else plain ones.
         rtol: Double the points until `rel_error` is at most this.

@@ -59,11 +59,13 @@ def test_auto_beats_tilting_on_an_orthant():
 def test_auto_is_not_fooled_by_rare_huge_weights():
     """Here the narrowest look-ahead has the least spread in a short run and the worst in a long."""
     runs = across_keys(40, *padded(10, 1, 3, structured(5, 0.95)), 10, n=N)
-    assert (runs.plan.proposal < 3).all()
+    assert (runs.plan.proposal != 3).all()
 
 
 def test_plain_points_give_the_papers_error():
-    runs = across_keys(20, -1, np.inf, structured(10, None), 10, n=10_001, qmc=False)
+    runs = across_keys(
+        20, -1, np.inf, structured(10, None), 10, n=10_001, qmc=False, method="tilting"
+    )
     assert (runs.n == 10_001).all()
     assert abs(runs.log_prob.mean() + 3.42705316) < 4 * runs.rel_error.mean() / 20**0.5
     assert runs.rel_error.mean() * (10_001 / 1e5) ** 0.5 == approx(0.0020, abs=0.0002)

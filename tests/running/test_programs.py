@@ -143,7 +143,7 @@ def test_a_short_run_is_one_net_and_its_error_covers():
 def test_chunks_take_each_point_once(n):
     """The first coordinate of a net has one point in each of as many equal cells."""
     settings = nets.settings_for(n, rows=3)
-    stretch, made = settings.first_stretch(), points.make_points(KEY, 1, 24, qmc=True)
+    stretch, made = settings.first_stretch(0), points.make_points(KEY, 1, 24, qmc=True)
     chunk_of, taken = jax.jit(nets.chunk_of, static_argnums=3), []
     for shape in (settings.shared_shape(), settings.exact_shape()):
         chunks = [

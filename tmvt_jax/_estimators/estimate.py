@@ -4,7 +4,8 @@ An eager call with the method "auto" looks at its first result, and tries again 
 
 - Near 1. Points drawn on one side of a region's boundary cannot see a rare crossing to the other,
   so 1 - prob would be noise. It estimates the rare side too.
-- Where a few points carry all the weight. It takes the look-ahead proposal, and more points.
+- Where a few points carry all the weight. It takes more points from the fitted look-ahead
+  proposal, and failing that from tilting.
 
 Under jit, vmap or grad that would double what every call compiles, so there the error bar widens
 or the status says so.
@@ -53,15 +54,19 @@ def estimate(
 
     if not outside and lacks_weight(first.status):
         budget = points_for_rescue(request.n, len(problem.lower))
-        if (again := _again(request, first, budget, _RESCUE_RTOL)) is None:
-            return first
-        second = this_side(key, problem, again._replace(method="lookahead"))
+        for method in ("lookahead", "tilting"):
+            again = _again(request, first, budget, _RESCUE_RTOL)
+            if again is not None and lacks_weight(first.status):
+                second = this_side(key, problem, again._replace(method=method))
+                first = _better(first, second, request)
     elif _has_complement(problem, request) and _hides_its_complement(first):
-        if (again := _again(request, first, MOST_GROWTH * request.n, _COMPLEMENT_RTOL)) is None:
-            return first
-        second = _complement(other_side(key, problem, again), first)
-    else:
-        return first
+        again = _again(request, first, MOST_GROWTH * request.n, _COMPLEMENT_RTOL)
+        if again is not None:
+            return _better(first, _complement(other_side(key, problem, again), first), request)
+    return first
+
+
+def _better(first: Estimate, second: Estimate, request: Request) -> Estimate:
     second = _as_asked(second, first, request.tolerance)
     sound = int(second.status) in (Status.OK, Status.TOLERANCE_NOT_MET)
     if lacks_weight(first.status):

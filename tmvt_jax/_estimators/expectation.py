@@ -35,7 +35,7 @@ from .._problem.coordinates import (
 )
 from .._problem.factor import factor_of_sigma
 from .._problem.feasibility import bounded_directions
-from .._proposals.choice import default_lookahead
+from .._proposals.pilot import default_lookahead
 from .._proposals.rounding import weight_noise
 from .._proposals.solution import Solution, tilting_proposal, weighting_status
 from .._running.chunks import Layout, accumulate, lay_out, points_per_chunk

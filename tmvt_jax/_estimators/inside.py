@@ -1,9 +1,9 @@
 """The probability of being inside a region.
 
-One or two rows go to quadrature. For more:
+Up to three rows go to quadrature. For more:
 
 1. `solve` factors the rows and finds the minimax tilt.
-2. The method names a proposal, or for "auto" a pilot run chooses one (`_proposals/choice.py`).
+2. The method names a proposal, or "auto" chooses one (`_proposals/choice.py`).
 3. `integrate` averages the kernel's weights under that proposal.
 4. `conclude` adds rounding to the error and sets the status.
 
@@ -14,7 +14,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,17 +26,20 @@ from .._kernel.slots import Proposal
 from .._numerics.linear import matmul
 from .._problem.checks import sanitise
 from .._problem.definition import Problem, is_whole_space
-from .._problem.factor import System
+from .._problem.factor import System, factorise
+from .._problem.feasibility import is_empty
 from .._problem.padding import SHARED_SIZES, padded_plan, specialised, unpadded_plan
 from .._problem.rows import infinity, standardise
 from .._problem.spread import tail_bound
 from .._proposals import choice
+from .._proposals.choice import Choice
+from .._proposals.pilot import DEFAULT_LOOKAHEAD, TILTING
 from .._proposals.rounding import rank_error, width_rounding
 from .._proposals.solution import Solution, genz_proposal, solve, tilting_proposal
 from .._running.points import Points, Uniforms
 from .._running.programs import FEW_ROWS, light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
-from .quadrature import few_rows
+from .quadrature import QUADRATURE_SIZES, compiled_as_needed, few_rows
 from .request import Request
 from .verdict import Findings, by_quadrature, conclude, is_degenerate, sampling_target
 
@@ -67,15 +69,16 @@ def estimate_inside(
     """`solution` is that of this problem, if the caller has it already."""
     rows, context = len(problem.lower), (key, request.rtol, request.plan)
     if request.uses_quadrature(rows):
-        problem = specialised(problem, small_sizes=(1, 2, *SHARED_SIZES), context=context)
-        return _by_quadrature(problem, rtol=request.tolerance, narrow_sides=request.narrow_sides)
-    if request.method == "auto" and not request.weighs_proposals(rows):
-        request = request._replace(method="tilting")
+        problem = specialised(
+            problem, small_sizes=(*QUADRATURE_SIZES, *SHARED_SIZES), context=context
+        )
+        return _by_quadrature(problem, request.tolerance, request.narrow_sides)
     if solution is None:
         problem = specialised(problem, small_sizes=SHARED_SIZES, context=context)
     plan = padded_plan(request.plan, problem)
     run = partial(_by_points, key, problem, request._replace(plan=plan), solution, rows)
-    static = _by_points, request.method, request.settings.shared_shape()
+    pilots = choice.always_pilots(request.n, rows)
+    static = _by_points, request.method, pilots, request.settings.shared_shape()
     rehearse(run, arguments=(key, problem, request.tolerance, solution, plan), static=static)
     result = run()
     return result._replace(plan=unpadded_plan(result.plan, problem))
@@ -87,31 +90,19 @@ def _by_points(
     n, settings, method, _, plan, narrow_sides = request
     if solution is None:
         solution = solve(problem, order=None if plan is None else plan.order)
-    system, pilot_points = solution.factor.system, 0
-    proposals = choice.candidates(solution) if method in ("auto", "lookahead") else None
-    chosen: Any = np.int32(choice.DEFAULT_LOOKAHEAD if method == "lookahead" else choice.TILTING)
-    if method == "auto":
-        if choice.worth_fitting(n, rows):
-            settings = settings.reduced_by(choice.pilot_points(n))
-        if plan is None:
-            pilot_points, main = choice.pilot_points(n), (settings.streams, settings.length)
-            chosen = choice.choose(
-                system, proposals, key, length=choice.pilot_length(n), main=main, qmc=settings.qmc
-            )
-        else:
-            chosen = jnp.maximum(plan.proposal, choice.TILTING).astype(jnp.int32)
-    rtol = request.tolerance
-    proposal, accuracy = _prepare(solution, proposals, chosen, rtol, genz=method == "genz")
-    integral = integrate(settings, _Weights(system, proposal), key, accuracy)
-    return _finish(
-        problem,
-        solution,
-        integral,
-        chosen,
-        rtol=rtol,
-        pilot_points=pilot_points,
-        narrow_sides=narrow_sides,
-    )
+    chosen, rtol = None, request.tolerance
+    if method in ("auto", "lookahead"):
+        planned = _planned(method, plan)
+        chosen = choice.choose(solution, key, planned, n=n, rows=rows, settings=settings)
+    chosen, accuracy = _prepare(solution, chosen, rtol, genz=method == "genz")
+    integral = integrate(settings, _Weights(chosen.system, chosen.proposal), key, accuracy)
+    return _finish(problem, solution, integral, chosen[2:], rtol=rtol, narrow_sides=narrow_sides)
+
+
+def _planned(method: str, plan: Plan | None) -> Any:
+    if method == "lookahead":
+        return np.int32(DEFAULT_LOOKAHEAD)
+    return choice.UNPLANNED if plan is None else plan.proposal
 
 
 def _known_rounding(solution: Solution) -> Array:
@@ -149,15 +140,14 @@ def _unseen(solution: Solution) -> tuple[Array, Array]:
 
 @partial(light_jit, static_argnames="genz")
 def _prepare(
-    solution: Solution, proposals: Proposal | None, chosen: Array, rtol: Array, *, genz: bool
-) -> tuple[Proposal, Accuracy]:
-    if proposals is None:
+    solution: Solution, chosen: Choice | None, rtol: Array, *, genz: bool
+) -> tuple[Choice, Accuracy]:
+    if chosen is None:
         proposal = genz_proposal(solution) if genz else tilting_proposal(solution)
-    else:
-        proposal = jax.tree.map(lambda x: x[chosen], proposals)
+        chosen = Choice(solution.factor.system, proposal, jnp.int32(TILTING), jnp.int32(0))
     worthwhile = (solution.status == 0) & ~solution.rows.zero_width.any()
     target = sampling_target(rtol, _known_rounding(solution), worthwhile)
-    return proposal, Accuracy(target, *_unseen(solution))
+    return chosen, Accuracy(target, *_unseen(solution), spent=chosen.pilot_points)
 
 
 @light_jit
@@ -165,13 +155,12 @@ def _finish(
     problem: Problem,
     solution: Solution,
     integral: Integral,
-    chosen: Array,
+    chosen: tuple[Array, Array],
     *,
     rtol: Array,
-    pilot_points: int,
     narrow_sides: bool,
 ) -> Estimate:
-    factor, rows = solution.factor, solution.rows
+    factor, rows, (number, pilot_points) = solution.factor, solution.rows, chosen
     flat = (solution.status == 0) & rows.zero_width.any() & jnp.logical_not(narrow_sides)
     impossible = flat | (solution.status == Status.EMPTY_REGION)
     missed = (integral.log_mean == -jnp.inf) & ~factor.system.pivot.all()
@@ -194,14 +183,17 @@ def _finish(
         ),
     )
     integral = integral._replace(n=integral.n + pilot_points)
-    return conclude(problem, integral, findings, rtol, Plan(factor.order, chosen))
+    return conclude(problem, integral, findings, rtol, Plan(factor.order, number))
 
 
-@light_jit
-def _by_quadrature(problem: Problem, *, rtol: Array, narrow_sides: bool) -> Estimate:
+@compiled_as_needed
+def _by_quadrature(problem: Problem, rtol: Array, narrow_sides: bool, *, nested: bool) -> Estimate:
     harmless, status = sanitise(problem)
     rows = standardise(harmless)
-    log_prob, error, apart = few_rows(rows, harmless)
+    log_prob, error, apart = few_rows(rows, harmless, nested=nested)
+    if nested and len(rows.lower) > 2 and not problem.known.independent:
+        fixed = lax.stop_gradient((harmless, rows))
+        apart |= is_empty(fixed[1], factorise(*fixed))
     error = lax.stop_gradient(error + width_rounding(rows))
     flat = rows.zero_width.any() & jnp.logical_not(narrow_sides)
     findings = Findings(
@@ -211,5 +203,5 @@ def _by_quadrature(problem: Problem, *, rtol: Array, narrow_sides: bool) -> Esti
         certain=is_whole_space(problem),
         status=status,
     )
-    plan = Plan(jnp.arange(len(problem.lower), dtype=jnp.int32), jnp.int32(choice.TILTING))
+    plan = Plan(jnp.arange(len(problem.lower), dtype=jnp.int32), jnp.int32(TILTING))
     return conclude(problem, by_quadrature(log_prob), findings, rtol, plan)

@@ -59,6 +59,7 @@ class Accuracy(NamedTuple):
     rtol: Array  # Zero asks for no doubling.
     sharpness: Array
     rare_mass: Array
+    spent: Array  # Points that a pilot has taken from the caller's n.
 
 
 class Integral(NamedTuple):
@@ -117,16 +118,15 @@ def _wants_more(so_far: Integral, accuracy: Accuracy) -> Any:
 def _run(
     integrand: Integrand, key: Array, accuracy: Accuracy, *, settings: Settings, with_gradient: bool
 ) -> Tally:
-    shape, first = settings.exact_shape(), settings.first_stretch()
+    shape, first = settings.exact_shape(), settings.first_stretch(accuracy.spent)
     points = integrand.points(key, streams=shape.streams, qmc=shape.qmc).up_to(settings.most_points)
     tally_chunk = partial(_tally_chunk, shape=shape, with_gradient=with_gradient)
 
-    def over(stretch: Stretch) -> Tally:
-        chunks = chunk_count(stretch, shape)
+    def over(stretch: Stretch, chunks: Any) -> Tally:
         return accumulate(tally_chunk, (integrand, points, stretch), 0, chunks, mesh=shape.mesh)
 
     if not settings.doublings:
-        return over(first)
+        return over(first, chunk_count(settings.first_stretch(0), shape))
 
     def unfinished(state: tuple[Array, Tally]) -> Array:
         length, tally = state
@@ -136,7 +136,8 @@ def _run(
     def double(state: tuple[Array, Tally]) -> tuple[Array, Tally]:
         length, tally = state
         stop = jnp.maximum(2 * length, first.stop)
-        return stop, merge(tally, over(first._replace(start=length, stop=stop)))
+        added = first._replace(start=length, stop=stop)
+        return stop, merge(tally, over(added, chunk_count(added, shape)))
 
     zero = jnp.int32(0)
     operands = integrand, points, first._replace(start=zero, stop=zero)
@@ -155,7 +156,9 @@ def _integrate(
     settings: Settings, integrand: Integrand, key: Array, accuracy: Accuracy
 ) -> Integral:
     tally = _tally(settings, integrand, key, accuracy, with_gradient=False)
-    return _summarise(tally, accuracy, settings.streams, qmc=settings.qmc)
+    return _summarise(
+        tally, accuracy, settings.first_stretch(accuracy.spent).streams, qmc=settings.qmc
+    )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -165,7 +168,8 @@ def _with_gradient(
     tally = _tally(settings, integrand, key, accuracy, with_gradient=True)
     by_stream, gradient = tally.linear
     per_mean = 1 / jnp.where(by_stream.sum() > 0, by_stream.sum(), 1)
-    integral = _summarise(tally, accuracy, settings.streams, qmc=settings.qmc)
+    streams = settings.first_stretch(accuracy.spent).streams
+    integral = _summarise(tally, accuracy, streams, qmc=settings.qmc)
     return integral, [leaf * per_mean for leaf in gradient]
 
 
@@ -206,7 +210,7 @@ def _gather(
 
 
 def _eagerly(settings: Settings, integrand: Integrand, key: Array, accuracy: Accuracy) -> Integral:
-    shape, stretch = settings.shared_shape(), settings.first_stretch()
+    shape, stretch = settings.shared_shape(), settings.first_stretch(int(accuracy.spent))
 
     def tallies_of(stretch: Stretch) -> list[Tally]:
         chunks = chunk_count(stretch, shape)

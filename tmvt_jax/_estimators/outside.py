@@ -34,12 +34,12 @@ from .._running.hints import put
 from .._running.points import Points, Uniforms, make_points
 from .._running.programs import light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
-from .quadrature import few_rows_outside
+from .quadrature import QUADRATURE_SIZES, compiled_as_needed, few_rows_outside
 from .request import Request
 from .verdict import Findings, by_quadrature, conclude, sampling_target
 
 _NO_HESSIAN = (
-    "With outside=True and more than two rows there are no second derivatives: the estimate has "
+    "With outside=True and more than three rows there are no second derivatives: the estimate has "
     "kinks, which would bias them. Take finite differences of the gradient at a fixed key, with a "
     "step of a few hundredths of a deviation."
 )
@@ -178,7 +178,7 @@ def _prepare(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
     target = sampling_target(rtol, faces.rounding, worthwhile)
     # Two faces may be crossed together too seldom for any point to show it.
     sharpness = jnp.where((multiplicity > 0).sum() > 1, 0.5, 0)
-    return mixture, Accuracy(target, sharpness, rare_mass=jnp.ones(()))
+    return mixture, Accuracy(target, sharpness, rare_mass=jnp.ones(()), spent=jnp.int32(0))
 
 
 @light_jit
@@ -199,28 +199,27 @@ def _finish(problem: Problem, faces: Faces, integral: Integral, rtol: Array) -> 
     return conclude(problem, integral, findings, rtol, Plan(faces.factor.order, jnp.int32(0)))
 
 
-@light_jit
-def _by_quadrature(faces: Faces) -> Integral:
-    log_prob, error = few_rows_outside(faces.rows, faces.problem)
-    return by_quadrature(log_prob)._replace(rel_error=error)
+@compiled_as_needed
+def _by_quadrature(problem: Problem, rtol: Array, *, nested: bool) -> Estimate:
+    faces = find_faces(problem)
+    log_prob, error = few_rows_outside(faces.rows, faces.problem, nested=nested)
+    return _finish(problem, faces, by_quadrature(log_prob)._replace(rel_error=error), rtol)
 
 
 def estimate_outside(key: Array, problem: Problem, request: Request) -> Estimate:
     few, rtol = request.uses_quadrature(len(problem.lower)), request.tolerance
-    sizes = (1, 2, *_SHARED_SIZES) if few else _SHARED_SIZES
+    sizes = (*QUADRATURE_SIZES, *_SHARED_SIZES) if few else _SHARED_SIZES
     problem = specialised(problem, small_sizes=sizes, context=(key, rtol, request.plan))
+    if few:
+        return _by_quadrature(problem, rtol)
     plan = padded_plan(request.plan, problem)
 
     def run() -> Estimate:
         faces = find_faces(problem, order=None if plan is None else plan.order)
-        if few:
-            integral = _by_quadrature(faces)
-        else:
-            mixture, accuracy = _prepare(faces, rtol)
-            integral = integrate(request.settings, mixture, key, accuracy)
-        return _finish(problem, faces, integral, rtol)
+        mixture, accuracy = _prepare(faces, rtol)
+        return _finish(problem, faces, integrate(request.settings, mixture, key, accuracy), rtol)
 
-    static = estimate_outside, few, request.settings.shared_shape()
+    static = estimate_outside, request.settings.shared_shape()
     rehearse(run, arguments=(key, problem, rtol, plan), static=static)
     result = run()
     return result._replace(plan=unpadded_plan(result.plan, problem))

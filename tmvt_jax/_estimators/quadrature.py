@@ -1,14 +1,25 @@
-"""One row in closed form and two by quadrature: no points, and errors near rounding."""
+"""One row in closed form, and two or three by quadrature: no points, and errors near rounding."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import bivariate, student
+from .._interface.results import Estimate
+from .._numerics import plackett, rectangle, student
+from .._numerics.guards import guarded
+from .._numerics.panels import Mass
 from .._problem.definition import Problem
 from .._problem.rows import Rows, infinity
 from .._problem.spread import NEGLIGIBLE, tail_bound
 from .._proposals.rounding import tail_rounding
+from .._running.hints import all_in_batch, runs_eagerly
+from .._running.programs import light_jit, medium_jit
+
+QUADRATURE_SIZES = (1, 2, 3)  # Each number of rows has a program of its own.
 
 
 def _input_rounding(rows: Rows, log_prob: Array) -> Array:
@@ -26,74 +37,95 @@ def _with_infinities(rows: Rows) -> list[Array]:
 
 
 def _surely_parallel(problem: Problem) -> Array:
-    """Whether two rows are multiples of each other by more than the word of a rounded sigma."""
+    """For each two rows, whether they are multiples by more than the word of a rounded sigma."""
     assert problem.root is not None
-    certain = (problem.root.rank == 1) & problem.root.is_from_float64
-    if problem.constraints is None:
+    m, rows = len(problem.lower), problem.constraints
+    certain = jnp.full((m, m), (problem.root.rank == 1) & problem.root.is_from_float64)
+    if rows is None:
         return certain
-    crossed = jnp.outer(*problem.constraints)
+    crossed = rows[:, None, :, None] * rows[None, :, None, :]
     slack = 4 * jnp.finfo(crossed.dtype).eps * jnp.abs(crossed)
-    return certain | (jnp.abs(crossed - crossed.T) <= slack).all()
+    return certain | (jnp.abs(crossed - crossed.mT) <= slack).all((2, 3))
 
 
-def few_rows(rows: Rows, problem: Problem) -> tuple[Array, Array, Array]:
-    """The log probability inside, its relative error, and whether the rows exclude each other."""
+def _mass(box: rectangle.Rectangle, *, nested: bool) -> Mass:
+    """Three rows go by Plackett's identity if that is precise, else by nested quadrature or NaN."""
+    if len(box.lower) == 2:
+        return rectangle.log_mass(box)
+    quick, precise = guarded(plackett.log_mass)(box)
+    other = rectangle.log_mass(box, skip=precise) if nested else Mass(*jnp.full(3, jnp.nan))
+    return jax.tree.map(partial(jnp.where, precise), quick, other)
+
+
+def compiled_as_needed(f: Callable[..., Estimate]) -> Callable[..., Estimate]:
+    """f(problem, ..., nested=...). An eager call compiles nested quadrature once it has to."""
+    quickly, well = (jit(f, static_argnames="nested") for jit in (light_jit, medium_jit))
+
+    def call(problem: Problem, *arguments: Any) -> Estimate:
+        if not runs_eagerly((problem, arguments)):
+            return well(problem, *arguments, nested=True)
+        result = quickly(problem, *arguments, nested=False)
+        settled = len(problem.lower) < 3 or result.status == 0
+        return result if settled else well(problem, *arguments, nested=True)
+
+    return call
+
+
+def few_rows(rows: Rows, problem: Problem, *, nested: bool) -> tuple[Array, Array, Array]:
+    """The log probability inside, its relative error, and whether two rows exclude each other."""
     lower, upper, width = _with_infinities(rows)
-    eps = jnp.finfo(lower.dtype).eps
+    eps, own = jnp.finfo(lower.dtype).eps, jnp.eye(len(lower), dtype=bool)
     if len(lower) == 1:
         log_prob = student.log_mass(lower[0], upper[0], rows.df, width[0])
         return log_prob, _input_rounding(rows, log_prob), jnp.array(False)
 
-    rho, certain = (rows.correlation[0, 1] + rows.correlation[1, 0]) / 2, _surely_parallel(problem)
-    parallel = (jnp.abs(rho) > 1 - 8 * eps) | (certain & (rho != 0))
-    # Parallel rows become their intersection and a row without bounds.
-    low = jnp.maximum(lower[0], jnp.where(rho > 0, lower[1], -upper[1]))
-    high = jnp.minimum(upper[0], jnp.where(rho > 0, upper[1], -lower[1]))
-    overlap = jnp.where((low == high) & rows.zero_width.any(), width.min(), high - low)
-    apart = parallel & ~(overlap > 0)
-    joined = [jnp.stack(v) for v in ((low, -jnp.inf), (high, jnp.inf), (overlap, jnp.inf))]
-    # The narrower row goes inside, where its width is exact.
-    separate = [jnp.where(width[0] < width[1], x[::-1], x) for x in (lower, upper, width)]
-    lower, upper, width = jax.tree.map(
-        lambda a, b: jnp.where(parallel & ~apart, a, b), joined, separate
-    )
-    rho = jnp.where(parallel, 0, rho)
-    mass = bivariate.log_mass(bivariate.Rectangle(lower, upper, width, rho, rows.df))
+    rho, certain = (rows.correlation + rows.correlation.T) / 2, _surely_parallel(problem)
+    parallel = ~own & ((jnp.abs(rho) > 1 - 8 * eps) | (certain & (rho != 0)))
+    box = rectangle.Rectangle(lower, upper, width, jnp.where(own, 1, rho), rows.df)
+    box, overlap = rectangle.without_parallels(box, parallel)
+    mass, apart = _mass(box, nested=nested), ~(overlap > 0)
 
     # Rows that only a rounded sigma makes parallel may differ by this deviation.
-    hidden_sd = jnp.where(parallel & ~certain, jnp.sqrt(eps), 0)
+    hidden_sd = jnp.where((parallel & ~certain).any(), jnp.sqrt(eps), 0)
     steepness = 1 / jnp.abs(overlap) + jnp.sqrt(1 + 2 * jnp.abs(mass.log))
-    error = lax.stop_gradient(mass.rel_error + jnp.where(hidden_sd > 0, hidden_sd * steepness, 0))
-    error += _input_rounding(rows, mass.log)
+    error = mass.rel_error + mass.rounding + jnp.where(hidden_sd > 0, hidden_sd * steepness, 0)
+    error = lax.stop_gradient(error) + _input_rounding(rows, mass.log)
     bridged = (hidden_sd > 1e-5) & (tail_bound(overlap / hidden_sd, rows.df) > NEGLIGIBLE)
     return mass.log, jnp.where(apart & bridged, jnp.inf, error), apart & ~bridged
 
 
-def few_rows_outside(rows: Rows, problem: Problem) -> tuple[Array, Array]:
-    """The log probability outside and its relative error: the first row is outside, or else it is
-    inside and the second is below or above. All terms are positive, so tails lose nothing.
+def few_rows_outside(rows: Rows, problem: Problem, *, nested: bool) -> tuple[Array, Array]:
+    """The log probability outside and its relative error.
+
+    It is split by the first row that is outside. All terms are positive, so tails lose nothing.
     """
     lower, upper, _ = _with_infinities(rows)
     log_terms = student.log_cdf(jnp.stack([lower[0], -upper[0]]), rows.df)
-    errors, far = jnp.zeros(2), infinity(lower)
+    errors, far, index = jnp.zeros(2), infinity(lower), jnp.arange(len(lower))
 
-    def beyond(ends: Array) -> tuple[Array, Array]:
-        """The second row between these ends. A strip that is not there is the whole line."""
-        absent = ends[0] >= ends[1]
-        low, high = jnp.where(absent, -far, ends[0]), jnp.where(absent, far, ends[1])
+    def beyond(face: Array) -> Any:
+        """Across one face, with the earlier rows inside and the later ones free."""
+        row, above = face // 2, face % 2 == 1
+        start = jnp.where(above, rows.upper[row], -far)
+        stop = jnp.where(above, far, rows.lower[row])
+        absent = start >= stop
+        crossing = (index == row) & ~absent
         strip = rows._replace(
-            lower=rows.lower.at[1].set(low),
-            upper=rows.upper.at[1].set(high),
-            width=rows.width.at[1].set(far),
+            lower=jnp.where(index < row, rows.lower, jnp.where(crossing, start, -far)),
+            upper=jnp.where(index < row, rows.upper, jnp.where(crossing, stop, far)),
+            width=jnp.where(index < row, rows.width, far),
         )
-        log_prob, error, apart = few_rows(strip, problem)
-        # A strip between rows that are parallel to rounding is as small as that rounding.
-        nothing = absent | apart | ~jnp.isfinite(error)
-        return jnp.where(nothing, -jnp.inf, log_prob), jnp.where(nothing, 0, error)
 
-    if len(lower) == 2:
-        ends = jnp.array([[-far, rows.lower[1]], [rows.upper[1], far]])
-        log_strips, strip_errors = lax.map(beyond, ends)
+        def measured() -> tuple[Array, Array]:
+            log_prob, error, apart = few_rows(strip, problem, nested=nested)
+            # A strip between rows that are parallel to rounding is as small as that rounding.
+            nothing = absent | apart | jnp.isinf(error)
+            return jnp.where(nothing, -jnp.inf, log_prob), jnp.where(nothing, 0, error)
+
+        return lax.cond(all_in_batch(absent), lambda: (errors[0] - jnp.inf, errors[0]), measured)
+
+    if len(lower) > 1:
+        log_strips, strip_errors = lax.map(beyond, jnp.arange(2, 2 * len(lower)))
         log_terms, errors = jnp.append(log_terms, log_strips), jnp.append(errors, strip_errors)
     log_terms = jnp.maximum(log_terms, -jnp.finfo(lower.dtype).max)
     log_prob = jax.nn.logsumexp(log_terms)

@@ -9,7 +9,6 @@ from jax import Array
 from .._interface.inputs import is_concrete
 from .._interface.results import Plan
 from .._interface.status import Status, remedy_for
-from .._proposals.choice import TILTING, worth_fitting
 from .._running.nets import Settings, settings_for
 
 DEFAULT_N = 10_000  # Errors are then typically 0.01% to 1%, in milliseconds.
@@ -40,13 +39,8 @@ class Request(NamedTuple):
         return np.asarray(0 if self.rtol is None else self.rtol, jnp.result_type(float))
 
     def uses_quadrature(self, rows: int) -> bool:
-        return self.method == "auto" and rows <= 2
-
-    def weighs_proposals(self, rows: int) -> bool:
-        """Whether "auto" needs all the candidates, for a pilot or because a plan names one."""
-        if self.plan is not None and is_concrete(self.plan) and int(self.plan.proposal) > TILTING:
-            return True
-        return worth_fitting(self.n, rows)
+        """With three rows it costs as much as the default n, so fewer points are taken as asked."""
+        return self.method == "auto" and rows <= (3 if self.n >= DEFAULT_N else 2)
 
     def advice(self, status: Array) -> str:
         """A method that the caller has not tried, for weights that failed."""

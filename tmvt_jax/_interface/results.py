@@ -12,8 +12,8 @@ class Plan(NamedTuple):
 
     Attributes:
         order: The rows in the order in which they were conditioned on.
-        proposal: Above 0 for a look-ahead proposal, -1 if the estimate is one minus that of the
-            region's other side, and otherwise 0.
+        proposal: 0 for tilting, 1 to 4 for a look-ahead proposal, 5 for one that draws a common
+            factor first, and -1 if the estimate is one minus that of the region's other side.
     """
 
     order: Array

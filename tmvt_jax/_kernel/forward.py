@@ -34,10 +34,12 @@ def points_for(
 ) -> Points:
     """Coordinates for the scale, the slots, then `extra` more. Pivots get Sobol's best ones.
 
-    A dependent row draws nothing, nor does a normal's scale. Each ignores a repeated coordinate.
+    A dependent row, an idle slot and a normal's scale need none, and ignore a repeated one.
     """
     m = len(system.pivot)
     drawn = jnp.arange(1, m + 1) if system.known.independent else jnp.cumsum(system.pivot)
+    if system.idle_first is not None:
+        drawn -= system.idle_first
     later = 1 + system.size + jnp.arange(extra)
     coordinates = jnp.concatenate([jnp.zeros(1, int), drawn, later]) - is_normal(system.df)
     coordinates = jnp.maximum(coordinates, 0)

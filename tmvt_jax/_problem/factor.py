@@ -33,6 +33,7 @@ class System(NamedTuple):
     target: Array  # (m,): the slot whose z each slot bounds. For a pivot that is its own.
     slots_in_use: Array | None  # (): any later ones are padding, as pivots without bounds.
     known: Known
+    idle_first: Array | None = None  # (): whether slot 0 is room for a common factor, left unused.
 
     @property
     def intervals(self) -> tuple[Array, Array, Array]:

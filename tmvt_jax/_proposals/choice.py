@@ -1,44 +1,136 @@
-"""Choose between minimax tilting and look-ahead proposals by a short pilot run.
+"""The proposal that the method "auto" takes.
 
-1. `candidates` stacks tilting and three look-ahead proposals, from wide to narrow.
-2. `choose` runs the kernel on the same few points under each, and takes the variance of its
-   weights. For Sobol points it extrapolates what stratification gains to the main run's length.
-3. A look-ahead's weights are unbounded, and a pilot seldom meets the large ones. Tilting's wider
-   points do go there, so each look-ahead is also charged the variance that those points reveal.
-4. The least predicted variance wins. The pilot's points are not reused, so this adds no bias.
+1. If the rows have a common factor and the problem would gain by it, it is drawn first.
+2. `first_choice` is the look-ahead on the saddle point's sites, which needs no fit and no pilot.
+3. Without a factor, a pilot (`pilot.py`) may find a better one. It runs if there are points enough
+   to repay the fit, or if there are many rows and the first choice is predicted to do badly.
+
+A plan's `proposal` is the number of the pilot's candidate, or `WITH_FACTOR`.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._kernel.adjoint import log_weight_at
-from .._kernel.forward import points_for, run_kernel
-from .._kernel.slots import Proposal, Steering
+from .._interface.inputs import is_concrete
+from .._kernel.slots import Proposal
+from .._numerics.guards import if_finite
+from .._numerics.linear import matmul
+from .._numerics.student import is_normal
 from .._problem.factor import System
-from .._running.chunks import FEWEST_STREAMS, MOST_STREAMS, power_of_two_below
-from .._running.points import Points, uniforms
-from .._running.programs import medium_jit
-from .lookahead import fit_sites, propose
+from .._running.hints import all_in_batch, runs_eagerly
+from .._running.nets import Settings
+from .._running.programs import FEW_ROWS, light_jit
+from .common_factor import CommonFactor, factor_first, find_common_factor
+from .lookahead import propose
+from .pilot import AT_SADDLE, TILTING, best_candidate, candidates, pilot_length, pilot_points
 from .saddle import Saddle
-from .solution import Solution, tilting_proposal
+from .sites import saddle_sites
+from .solution import Solution, steered_tilting
 
-# A plan stores the number of its candidate, so new candidates go at the end.
-TILTING = 0
-# The narrowest is best on orthants and tails; the widest is safe under positive correlation.
-_TEMPERING = (0.25, 0.65, 0.85)
-CANDIDATES = 1 + len(_TEMPERING)
-DEFAULT_LOOKAHEAD = 2
-_MARGIN = 2.0  # Tilting's weights are bounded, so it keeps a close contest.
-# Unbounded weights gain less from stratification: on random problems, this power of tilting's gain.
-_LOOKAHEAD_GAIN = 0.65
-_PILOT_GROUP, _LONGEST_PILOT = 32, 512  # Points of each stream: at a time, and in all.
+WITH_FACTOR = 5
+UNPLANNED = np.int32(-2)
+_MOST_WITHOUT_FACTOR = 12  # Rows. So few already get Sobol's good coordinates.
+_ROUGH = 3.0  # The `_roughness` from which fitted sites often have half the error, or less.
+_FEWEST_FOR_PILOT = 8000  # Points.
 
 
-def worth_fitting(n: int, rows: int) -> bool:
+class Choice(NamedTuple):
+    """With room for a factor, the system and the proposal have one more slot than the solution."""
+
+    system: System
+    proposal: Proposal
+    number: Array
+    pilot_points: Array
+
+
+def _roughness(system: System, stiffness: Array) -> Array:
+    """The variance of tilting's log weights at a fixed scale, if they were quadratic in z."""
+    hessian = matmul(system.coupling.T * stiffness[None, :], system.coupling)
+    return matmul(matmul(1 - stiffness, hessian**2), 1 - stiffness) / 2
+
+
+def _gains(common: CommonFactor, system: System, stiffness: Array, roughness: Array) -> Array:
+    """Whether the factor explains the rows, and they would leave more error than it does itself.
+
+    The limits are from trials on the audit's families. A t has two variables to resolve, not one.
+    """
+    normal, pivots = is_normal(system.df), (system.pivot & (system.target < system.size)).sum()
+    # Narrow intervals would pin the factor down, as the rows are drawn, at no cost.
+    freedom = matmul(common.direction**2, 1 - stiffness)
+    return (
+        (system.size > _MOST_WITHOUT_FACTOR)
+        & (common.left_over < 0.1)
+        & (common.least_variance > jnp.where(normal, 2e-4, 2e-3))
+        & (pivots * freedom + 8 * roughness > jnp.where(normal, 3, 8))
+    )
+
+
+@if_finite
+def _at_saddle(system: System, saddle: Saddle, common: CommonFactor | None, planned: Array) -> Any:
+    sites, stiffness = saddle_sites(system, saddle)
+    fixed = lax.stop_gradient((system, stiffness))
+    roughness = _roughness(*fixed)
+    # A slack row narrows the proposal at the saddle point but nowhere else, so it counts for less.
+    tempering = 0.9 * jnp.sqrt(stiffness + 1e-6)
+    if common is None:
+        return propose(system, sites, tempering), roughness, jnp.array(False)
+    gains = _gains(lax.stop_gradient(common), *fixed, roughness)
+    used = jnp.where(planned == UNPLANNED, gains, planned == WITH_FACTOR)
+    system, divisor = factor_first(system, common, used)
+    # In one or two variables a net gains most from weights that fade smoothly at both ends.
+    tempering, wider = jnp.where(used, tempering / 3, tempering), jnp.where(used, 1.3, 1)
+    sites = sites.behind_factor(divisor)._replace(curvature=sites.curvature / wider**2)
+    proposal = propose(system, sites, jnp.pad(tempering, (1, 0)))
+    assert proposal.steering is not None
+    steering = proposal.steering._replace(sd=proposal.steering.sd.at[0].mul(wider))
+    return proposal._replace(steering=steering), roughness, used
+
+
+def _with_slots(proposal: Proposal, like: Proposal) -> Proposal:
+    """A proposal for the same rows, with an idle first slot added or taken off to match `like`."""
+    added = len(like.mean) - len(proposal.mean)
+    assert proposal.steering is not None
+
+    def resized(x: Array, fill: float = 0.0) -> Array:
+        return lax.pad(x, jnp.asarray(fill, x.dtype), [(added, 0, 0)] * x.ndim)
+
+    slope, gain, sd = proposal.steering
+    steering = proposal.steering._make((resized(slope), resized(gain), resized(sd, 1.0)))
+    return Proposal(proposal.radius, resized(proposal.mean), steering)
+
+
+@light_jit
+def _first_choice(solution: Solution, planned: Array) -> tuple[Choice, Proposal, Array]:
+    """The choice, its proposal without room for a factor, and its roughness."""
+    system, tilting = solution.factor.system, steered_tilting(solution)
+    common = None
+    if len(system.pivot) > _MOST_WITHOUT_FACTOR:
+        common = find_common_factor(solution.factor)
+    (proposal, roughness, used), sound = _at_saddle(system, solution.saddle, common, planned)
+    sound &= planned != TILTING
+    if common is not None:
+        system, _ = factor_first(system, common, used & sound)
+    proposal = jax.tree.map(partial(jnp.where, sound), proposal, _with_slots(tilting, proposal))
+    number = jnp.where(sound, jnp.where(used, WITH_FACTOR, AT_SADDLE), TILTING).astype(jnp.int32)
+    choice = Choice(system, proposal, number, pilot_points=jnp.int32(0))
+    return choice, _with_slots(proposal, tilting), roughness
+
+
+@light_jit
+def _replaced(
+    first: Choice, stacked: Proposal, number: Array, spent: Array, taken: Array
+) -> Choice:
+    proposal = _with_slots(jax.tree.map(lambda x: x[number], stacked), first.proposal)
+    changes = (proposal, number, spent), first[1:]
+    return Choice(first.system, *jax.tree.map(partial(jnp.where, taken), *changes))
+
+
+def always_pilots(n: int, rows: int) -> bool:
     """The fit costs about as much as 50 points a row, and a pilot needs points to judge by.
 
     12,288 is where the main run first has Sobol nets of 1,024 points.
@@ -46,120 +138,40 @@ def worth_fitting(n: int, rows: int) -> bool:
     return n >= max(12_288, 100 * rows)
 
 
-def pilot_length(n: int) -> int:
-    """Of each candidate's streams. All of them together take at most a twelfth of n."""
-    length = power_of_two_below(n // (12 * CANDIDATES * FEWEST_STREAMS))
-    return min(max(length, _PILOT_GROUP), _LONGEST_PILOT)
-
-
-def pilot_points(n: int) -> int:
-    return CANDIDATES * FEWEST_STREAMS * pilot_length(n)
-
-
-def _lookaheads(system: System, saddle: Saddle) -> tuple[Proposal, Array]:
-    """The look-ahead proposals, stacked, and whether their fit is finite."""
-    sites = fit_sites(system, saddle)
-    proposals = lax.map(partial(propose, system, sites), jnp.array(_TEMPERING))
-    return proposals, jnp.isfinite(sum(x.sum() for x in jax.tree.leaves(proposals)))
-
-
-_guarded_lookaheads = jax.custom_jvp(_lookaheads)
-
-
-@_guarded_lookaheads.defjvp
-def _guarded_lookaheads_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    """A fit that failed is not used, and must not leak NaN into the gradient of what is."""
-    (proposals, sound), push = jax.linearize(_lookaheads, *primals)
-
-    def masked(x: Array) -> Array:
-        return x if x.dtype == jax.dtypes.float0 else jnp.where(sound, x, 0)
-
-    return (proposals, sound), push(*jax.tree.map(masked, tangents))
-
-
-@medium_jit
-def candidates(solution: Solution) -> Proposal:
-    """All candidates, on a leading axis. Tilting stands in for look-ahead where the fit fails."""
-    tilting = tilting_proposal(solution)
-    m = len(tilting.mean)
-    tilting = tilting._replace(steering=Steering(jnp.zeros(m), jnp.zeros((m, m)), jnp.ones(m)))
-    others, sound = _guarded_lookaheads(solution.factor.system, solution.saddle)
-    return jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], jnp.where(sound, b, a[None])]), tilting, others
-    )
-
-
-def default_lookahead(solution: Solution) -> Proposal:
-    return jax.tree.map(lambda x: x[DEFAULT_LOOKAHEAD], candidates(solution))
-
-
-def _weigh_pilot(
-    system: System, proposals: Proposal, points: Points, length: Any
-) -> tuple[Array, Array]:
-    """Each candidate's log weights at its own points, and each look-ahead's at tilting's.
-
-    Both are (proposals, streams, _LONGEST_PILOT), and -inf beyond `length`.
-    """
-    others = jax.tree.map(lambda x: x[1:], proposals)
-
-    def add_group(group: Array, log_weights: Array) -> Array:
-        u = uniforms(points, group, _PILOT_GROUP)
-        paths = lax.map(lambda p: run_kernel(system, p, u), proposals)
-        at_tilted = lax.map(lambda p: log_weight_at(system, p, paths.log_s[0], paths.z[0]), others)
-        both = jnp.concatenate([paths.log_weight, at_tilted])
-        both = both.reshape(-1, FEWEST_STREAMS, _PILOT_GROUP)
-        return lax.dynamic_update_slice_in_dim(log_weights, both, group * _PILOT_GROUP, axis=2)
-
-    nothing = jnp.full((2 * CANDIDATES - 1, FEWEST_STREAMS, _LONGEST_PILOT), -jnp.inf)
-    log_weights = lax.fori_loop(0, length // _PILOT_GROUP, add_group, nothing)
-    return log_weights[:CANDIDATES], log_weights[CANDIDATES:]
-
-
-def _in_main_run(weights: Array, used: Array, length: Any, main_length: Any) -> Array:
-    """The share of each candidate's variance that Sobol nets of the main run's length leave."""
-    in_pilot = weights.sum(2).var(1, ddof=1) / length / weights.var((1, 2), where=used)
-    # What stratification has gained in the pilot, it goes on gaining in longer streams.
-    further = jnp.minimum(in_pilot[TILTING], 1) ** (jnp.log(main_length) / jnp.log(length) - 1)
-    powers = jnp.full(CANDIDATES, _LOOKAHEAD_GAIN).at[TILTING].set(1)
-    return in_pilot * jnp.nan_to_num(further, nan=1) ** powers
-
-
-def _unmet_squares(weights: Array, at_tilted: Array) -> Array:
-    """For each look-ahead, the sum of squares from weights above any that its own pilot met.
-
-    `at_tilted` is its weights at tilting's points. Those count by tilting's weight over its own.
-    """
-    tilted, excess = weights[:1], at_tilted - weights[1:].max((1, 2), keepdims=True)
-    return jnp.where((excess > 0) & (tilted > 0), tilted * excess**2 / at_tilted, 0).sum((1, 2))
-
-
-@partial(medium_jit, static_argnames="qmc")
 def choose(
-    system: System,
-    proposals: Proposal,
-    key: Array,
-    *,
-    length: int,
-    main: tuple[int, int],
-    qmc: bool,
-) -> Array:
-    """The number of the candidate with the least predicted variance in the main run.
+    solution: Solution, key: Array, planned: Any, *, n: int, rows: int, settings: Settings
+) -> Choice:
+    """`planned` is a plan's `proposal`, or UNPLANNED. `rows` leaves out any padding."""
+    planned = np.asarray(planned, np.int32) if is_concrete(planned) else planned.astype(jnp.int32)
+    first, at_saddle, roughness = _first_choice(solution, planned)
+    unplanned = is_concrete(planned) and planned == UNPLANNED
+    if eager := runs_eagerly((first, key)):
+        number, roughness = jax.device_get((first.number, roughness))
+    else:
+        number = first.number
+    may_pilot = rows > FEW_ROWS and n >= _FEWEST_FOR_PILOT
+    if unplanned:
+        wanted = (number != WITH_FACTOR) & (always_pilots(n, rows) | (roughness > _ROUGH))
+    else:
+        wanted = (planned > TILTING) & (planned < AT_SADDLE)
+    possible = always_pilots(n, rows) or may_pilot or (not unplanned and is_concrete(planned))
 
-    `length` is that of the pilot's streams, and `main` the number and length of the main run's.
-    """
-    system, proposals = lax.stop_gradient((system, proposals))
-    points = points_for(system, key, streams=FEWEST_STREAMS, qmc=qmc, first_stream=MOST_STREAMS)
-    log_weights, at_tilted = _weigh_pilot(system, proposals, points, length)
-    used, count = jnp.arange(_LONGEST_PILOT)[None, None] < length, 1.0 * FEWEST_STREAMS * length
-    log_mean = jax.nn.logsumexp(log_weights) - jnp.log(CANDIDATES * count)
-    weights = jnp.exp(log_weights - log_mean)
-    # About the common mean, so that a candidate which saw none of the mass does not look steady.
-    variance = jnp.where(used, (weights - 1) ** 2, 0).sum((1, 2)) / count
-    if qmc:
-        variance *= _in_main_run(weights, used, 1.0 * length, 1.0 * main[1])
+    def fitted() -> Choice:
+        stacked = candidates(solution, at_saddle)
+        if not unplanned:
+            return _replaced(first, stacked, planned, np.int32(0), wanted)
+        best = best_candidate(
+            solution.factor.system,
+            stacked,
+            key,
+            length=pilot_length(n),
+            main=(settings.streams, settings.length),
+            qmc=settings.qmc,
+        )
+        return _replaced(first, stacked, best, np.int32(pilot_points(n)), wanted)
 
-    # A weight above n would be met less than once in the main run.
-    at_tilted = jnp.exp(jnp.minimum(at_tilted - log_mean, jnp.log(1.0 * main[0] * main[1])))
-    scores = _MARGIN * (variance[1:] + _unmet_squares(weights, at_tilted) / count)
-    scores = jnp.append(variance[TILTING], scores)
-    return jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf)).astype(jnp.int32)
+    if not possible:
+        return first
+    if eager or is_concrete(wanted):
+        return fitted() if wanted else first
+    return lax.cond(all_in_batch(~wanted), lambda: first, fitted)

@@ -88,6 +88,7 @@ class _Expansion(NamedTuple):
     by_log_s: Array
     by_z: Array
     by_mu: Array
+    log_s: Array
     log_s_rate: Array  # The derivative of log s in the radial tilt, tilt[0].
     bend: Array  # The derivative of by_log_s in it.
     curvature: Array  # The second derivative of each log mass in its shift, coupling @ z + mu,
@@ -113,6 +114,7 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
         by_log_s,
         by_z,
         mu + first[0] - z,
+        scale.log_s,
         log_s_rate,
         bend,
         curvature,
@@ -221,8 +223,8 @@ def maximise(system: System, tilt: Array, budget: Array) -> Iterate:
     return _Newton().run(tilt, system, budget).state.best
 
 
-def solution_rates(found: Iterate, system: System, change: System) -> tuple[Array, Array, Array]:
-    """How the tilt, z and psi of a solution follow a change of the system."""
+def solution_rates(found: Iterate, system: System, change: System) -> tuple[Array, ...]:
+    """How the tilt, z, log s and psi of a solution follow a change of the system."""
 
     def expand(system: System) -> _Expansion:
         radial, radial_rate = _radial_and_rate(found.tilt, system)
@@ -230,4 +232,5 @@ def solution_rates(found: Iterate, system: System, change: System) -> tuple[Arra
 
     at, moved = jax.jvp(expand, (system,), (change,))
     # At a fixed tilt, log s still moves with df; psi is stationary in it as in the rest.
-    return *_newton_step(at, moved, system), moved.system_terms
+    d_tilt, d_z = _newton_step(at, moved, system)
+    return d_tilt, d_z, moved.log_s + at.log_s_rate * d_tilt[0], moved.system_terms

@@ -30,7 +30,7 @@ _STEEPENING = 3.0  # From one stage to the next: a wall stays in view over this 
 
 
 class Saddle(NamedTuple):
-    """Arrays are by slot. The tilt, psi, z and force are differentiable."""
+    """Arrays are by slot. All but the last two fields are differentiable."""
 
     tilt: Array  # (1 + m,): the log of the typical scale, then mu.
     psi: Array  # psi*, the largest log weight.
@@ -127,9 +127,10 @@ def _search_jvp(primals: tuple[System], tangents: tuple[Any]) -> tuple[Any, Any]
     """Implicit differentiation. jaxopt's own is reverse-mode only, which rules out Hessians."""
     found, factor = _search(*primals)
     scaled, change = jax.jvp(lambda system: _scaled(system, factor), primals, tangents)
-    d_tilt, d_z, d_psi = solution_rates(found, scaled, change)
+    d_tilt, d_z, d_log_s, d_psi = solution_rates(found, scaled, change)
     still, fixed = jax.tree.map(jnp.zeros_like, (found, factor))
-    return (found, factor), (still._replace(tilt=d_tilt, z=d_z, envelope=d_psi), fixed)
+    moved = still._replace(tilt=d_tilt, z=d_z, log_s=d_log_s, envelope=d_psi)
+    return (found, factor), (moved, fixed)
 
 
 def find_saddle(system: System) -> Saddle:

@@ -8,7 +8,7 @@ from jax import Array
 from .._interface.inputs import is_concrete
 from .._interface.status import Status, first_failure, precision_status
 from .._kernel import radius
-from .._kernel.slots import Proposal
+from .._kernel.slots import Proposal, Steering
 from .._problem.checks import sanitise
 from .._problem.definition import Problem
 from .._problem.factor import Factor, factorise
@@ -71,6 +71,13 @@ def weighting_status(solution: Solution) -> Array:
 def tilting_proposal(solution: Solution) -> Proposal:
     tilt = solution.saddle.tilt
     return Proposal(radius.tilted(tilt[0], solution.problem.df), tilt[1:], steering=None)
+
+
+def steered_tilting(solution: Solution) -> Proposal:
+    """Tilting, in the form of a look-ahead proposal."""
+    m = len(solution.saddle.z)
+    steering = Steering(jnp.zeros(m), jnp.zeros((m, m)), jnp.ones(m))
+    return tilting_proposal(solution)._replace(steering=steering)
 
 
 def genz_proposal(solution: Solution) -> Proposal:

@@ -18,7 +18,7 @@ _GROUP = 32  # Points: a few vectors, and as many as the shortest streams in com
 # Up to this many points, the streams are the parts of one net. That has a few times less error than
 # separate nets, but the spread of its parts shows theirs, so the reported error is too large.
 _MOST_IN_ONE_NET = 2100
-_LONG_RUN = 11_000  # Points. About where "auto" starts to pilot, and needs another kernel anyway.
+_LONG_RUN = 11_000  # Points. Above the default, whose first call should be short.
 
 
 class Shape(NamedTuple):
@@ -65,17 +65,15 @@ class Settings(NamedTuple):
     def growing_to(self, budget: int) -> "Settings":
         return self._replace(doublings=max(budget // self.points, 1).bit_length() - 1)
 
-    def reduced_by(self, points: int) -> "Settings":
-        """Give up about this many points. Sobol nets keep their length, on which accuracy rests."""
+    def first_stretch(self, spent: Any) -> Stretch:
+        """Less about `spent` points. Sobol nets keep their length, on which accuracy rests."""
         if self.doublings:
-            return self
-        if self.qmc:
-            return self._replace(streams=self.streams - round(points / self.length))
-        return self._replace(length=self.length - points)
-
-    def first_stretch(self) -> Stretch:
-        one_net = self.qmc and self.points <= _MOST_IN_ONE_NET and not self.doublings
-        return Stretch(self.streams, 0, self.length, spacing=self.length if one_net else 0)
+            return Stretch(self.streams, 0, self.length, spacing=0)
+        if not self.qmc:
+            return Stretch(self.streams, 0, self.length - spent, spacing=0)
+        streams = self.streams - (spent + self.length // 2) // self.length
+        one_net = self.points <= _MOST_IN_ONE_NET
+        return Stretch(streams, 0, self.length, spacing=self.length if one_net else 0)
 
     def shared_shape(self) -> Shape:
         """For an eager call, whatever the counts."""
