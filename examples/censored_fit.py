@@ -30,16 +30,11 @@ def main(small: bool = False) -> dict[str, float]:
     observed = np.sort(np.digitize(x, EDGES[1:-1]), axis=1)  # The coordinates are exchangeable.
     counts = (observed[:, None] == BANDS[None]).all(2).sum(0)
 
-    def estimates(parameters: jax.Array, plans: tmvt.Plan) -> tmvt.Estimate:
-        def one(lower: jax.Array, upper: jax.Array, plan: tmvt.Plan) -> tmvt.Estimate:
-            n = 768 if small else 6144
-            return tmvt.probability(key, lower, upper, **law(parameters), n=n, plan=plan)
+    def loss(parameters: jax.Array) -> jax.Array:
+        bounds, n = (EDGES[BANDS], EDGES[BANDS + 1]), 1024 if small else 8192
+        return -tmvt.log_likelihood(key, *bounds, **law(parameters), n=n).log_prob @ counts / size
 
-        return jax.vmap(one)(EDGES[BANDS], EDGES[BANDS + 1], plans)
-
-    parameters = jnp.array([0.0, 0.0, 0.2, 2.0])
-    plans = estimates(parameters, None).plan  # Frozen, so that the likelihood is smooth.
-    gradient = jax.jit(jax.grad(lambda p: -estimates(p, plans).log_prob @ counts / size))
+    parameters, gradient = jnp.array([0.0, 0.0, 0.2, 2.0]), jax.jit(jax.grad(loss))
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 500), b2=0.95)
     state, update = optimiser.init(parameters), jax.jit(optimiser.update)
     for _ in range(500):

@@ -48,9 +48,13 @@ def factor_sigma(loadings):
     return np.outer(loadings, loadings) + np.diag(1 - np.square(loadings))
 
 
-def factor_log_prob(loadings, lower, upper, df):
-    """Given the scale and one common factor, the coordinates are independent: a double integral."""
-    f, lower, upper = (x[:, None, None] for x in np.broadcast_arrays(loadings, lower, upper))
+def factor_log_prob(loadings, lower, upper, df, shift=0.0):
+    """Given the scale and one common factor, the coordinates are independent: a double integral.
+
+    `shift` is a noncentrality.
+    """
+    by_row = np.broadcast_arrays(loadings, lower, upper, shift)
+    f, lower, upper, shift = (x[:, None, None] for x in by_row)
     factor = np.linspace(-12, 12, 193)
     s, log_weight = np.ones(1), np.zeros(1)
     if np.isfinite(df):
@@ -61,7 +65,7 @@ def factor_log_prob(loadings, lower, upper, df):
         s = np.exp(log_s)
         log_weight = stats.chi.logpdf(s * np.sqrt(df), df) + log_s + np.log1p(np.exp(-t))
         log_weight -= special.logsumexp(log_weight)
-    a, b = ((s[:, None] * x - f * factor) / np.sqrt(1 - f**2) for x in (lower, upper))
+    a, b = ((s[:, None] * x - shift - f * factor) / np.sqrt(1 - f**2) for x in (lower, upper))
     flip = np.where(a > 0, -1, 1)
     mass = special.ndtr(flip * b) - special.ndtr(flip * a)
     with np.errstate(divide="ignore"):

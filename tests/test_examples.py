@@ -2,8 +2,19 @@
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
-from examples import censored_fit, dunnett, portfolio_tail, quickstart, tobit, underwater_noise
+from examples import (
+    bayesian_probit,
+    censored_fit,
+    dunnett,
+    group_sequential,
+    multivariate_probit,
+    portfolio_tail,
+    quickstart,
+    tobit,
+    underwater_noise,
+)
 
 from .judges import factor_log_prob, naive_draws
 
@@ -29,10 +40,56 @@ def test_tobit_matches_a_long_gibbs_run():
 
 def test_dunnett():
     figures = dunnett.main(small=True)
-    loadings = np.sqrt(dunnett.TREATMENTS / (dunnett.TREATMENTS + dunnett.CONTROL))
-    c = figures["critical"]
-    assert np.exp(factor_log_prob(loadings, -c, c, 41)) == pytest.approx(0.95, abs=3e-4)
-    assert c == pytest.approx(figures["scipy"], abs=0.01)  # SciPy's own tolerance is 1e-3 in p.
+    control, *sizes = figures["sizes"]
+    loadings, df = np.sqrt(sizes / (sizes + control)), figures["sizes"].sum() - len(sizes) - 1
+
+    def outside(c, shift=0.0):
+        return -np.expm1(factor_log_prob(loadings, -c, c, df, shift))
+
+    assert outside(figures["critical"]) == pytest.approx(0.05, abs=1e-4)
+    np.testing.assert_allclose(figures["p"], [outside(abs(t)) for t in figures["t"]], 5e-3)
+    shift = np.append(np.zeros(7), -0.5 / np.sqrt(1 / sizes[-1] + 1 / control))
+    assert figures["power"] == pytest.approx(outside(figures["critical"], shift), abs=3e-3)
+
+
+@pytest.mark.slow
+def test_group_sequential_boundaries_are_the_tabulated_ones():
+    figures = group_sequential.main(small=True)
+    assert figures["Pocock"] == pytest.approx([2.413] * 5, abs=1e-3)
+    assert figures["O'Brien-Fleming"][-1] == pytest.approx(2.040, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_multivariate_probit_is_at_the_top_of_scipys_likelihood():
+    figures, (x, y) = multivariate_probit.main(small=True), multivariate_probit.load()
+    rows, counts = np.unique(np.c_[x.reshape(len(x), -1), 2 * y - 1], axis=0, return_counts=True)
+
+    def scipys(parameters):
+        sigma = np.array(multivariate_probit.correlation(parameters))
+        means = rows[:, :-4].reshape(-1, 4, 5) @ parameters[:5]
+        return counts @ [
+            stats.multivariate_normal.logcdf(sign * mean, cov=sigma * np.outer(sign, sign), rng=0)
+            for mean, sign in zip(means, rows[:, -4:], strict=True)
+        ]
+
+    top = scipys(figures["parameters"])
+    assert figures["log_likelihood"] == pytest.approx(top, abs=0.5)
+    # With the others held, one standard error costs at least a half.
+    for step in np.diag(figures["errors"])[[2, 5]]:
+        assert max(scipys(figures["parameters"] + sign * step) for sign in (-1, 1)) < top - 0.25
+
+
+@pytest.mark.slow
+def test_bayesian_probit_matches_weighted_draws_from_the_prior():
+    figures, prior = (
+        bayesian_probit.main(small=True),
+        np.random.default_rng(0).normal(size=(10**6, 6)),
+    )
+    weights = special.ndtr(prior @ bayesian_probit.load(25).T).prod(1)
+    assert abs(np.exp(figures["evidence"]) - weights.mean()) < 4 * stats.sem(weights)
+    draws, weights = figures["coefficients"], weights / weights.sum()
+    error = draws.std(0) * np.sqrt(1 / len(draws) + weights @ weights)
+    assert (np.abs(draws.mean(0) - weights @ prior) < 4 * error).all()
 
 
 def test_portfolio_tail():

@@ -3,10 +3,12 @@
 from . import _pickles, montecarlo, subgaussian, univariate
 from ._distribution import TruncatedMVT
 from ._gibbs import approximate_gibbs
-from ._interface.results import Draws, Estimate, Expectation, GibbsDraws, Plan
+from ._interface.results import Draws, Estimate, Expectation, GibbsDraws, Likelihood, Plan, Quantile
 from ._interface.status import Status
+from ._likelihood import log_likelihood
 from ._lower_bound import log_lower_bound
 from ._probability import probability
+from ._quantile import quantile
 from ._running.cache import cache_programs
 from ._sample import sample
 
@@ -15,14 +17,18 @@ __all__ = [
     "Estimate",
     "Expectation",
     "GibbsDraws",
+    "Likelihood",
     "Plan",
+    "Quantile",
     "Status",
     "TruncatedMVT",
     "approximate_gibbs",
     "cache_programs",
+    "log_likelihood",
     "log_lower_bound",
     "montecarlo",
     "probability",
+    "quantile",
     "sample",
     "subgaussian",
     "univariate",

@@ -4,32 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ._estimators.estimate import estimate
 from ._estimators.expectation import covariance, expectation, with_rescue
-from ._estimators.law import log_mass_below, log_pdf
+from ._estimators.law import log_mass_below, log_pdf, log_slices, varies
 from ._estimators.lower_bound import lower_bound_of
 from ._estimators.request import DEFAULT_N, Request, default_request
+from ._estimators.weighted import weighted_sample
 from ._interface.inputs import (
     ArrayLike,
     BoundLike,
     KeyLike,
     MatrixLike,
     as_count,
+    as_flag,
     as_float,
     as_key,
     is_concrete,
     refuse,
 )
-from ._interface.results import Draws, Estimate, Expectation
-from ._interface.status import has_value, report
+from ._interface.results import Draws, Estimate, Expectation, WeightedDraws
+from ._interface.status import Status, first_failure, has_value, report
 from ._pickles import law_attributes, law_state
 from ._problem.arguments import as_problem
+from ._problem.coordinates import MAX_ENTRIES
 from ._problem.labels import align_points, coordinate_labels
 from ._proposals.solution import solve
 from ._running.chunks import FEWEST_STREAMS
@@ -41,8 +44,8 @@ from ._samplers.quota import advice, draw_from, quota_for
 class TruncatedMVT:
     """X ~ t_df(loc, sigma) given lower <= constraints @ X <= upper. A pytree.
 
-    The arguments are those of `probability`. Every method but `sample` is a deterministic
-    function of `key` (a fixed one by default) and uses about `n` points.
+    The arguments are those of `probability`. Every method that takes no key is a
+    deterministic function of `key` (a fixed one by default) and uses about `n` points.
     """
 
     def __init__(
@@ -120,6 +123,19 @@ class TruncatedMVT:
         report(draws.status, advice(draws))
         return draws
 
+    def weighted_sample(self, key: KeyLike, n: int = 1000) -> WeightedDraws:
+        """n independent points and their log weights, both differentiable in every parameter.
+
+        Weigh the points by softmax(log_weights). The mean of exp(log_weights) is an unbiased
+        estimate of the region's probability.
+        """
+        n = as_count(
+            "n", n, maximum=MAX_ENTRIES // max(len(self._problem.lower), len(self._problem.loc))
+        )
+        draws = weighted_sample(as_key(key), self._problem, self._solution, n=n)
+        report(draws.status)
+        return draws
+
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density at points on the last axis of x; -inf outside the region."""
         points, shape = self._as_points(x)
@@ -127,6 +143,44 @@ class TruncatedMVT:
         cause = "is singular, so the distribution has no density. Drop the redundant coordinates"
         refuse("sigma", ~regular, cause)
         return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
+
+    @overload
+    def marginal_logpdf(
+        self, x: ArrayLike, index: Any, *, with_error: Literal[False] = False
+    ) -> Array: ...
+
+    @overload
+    def marginal_logpdf(
+        self, x: ArrayLike, index: Any, *, with_error: Literal[True]
+    ) -> Expectation: ...
+
+    def marginal_logpdf(
+        self, x: ArrayLike, index: Any, *, with_error: bool = False
+    ) -> Array | Expectation:
+        """The log density of one coordinate, at values x of any shape. It is differentiable.
+
+        `index` is the coordinate's position, or its label in sigma. With `with_error` the result is
+        an `Expectation`, which adds the standard error of each value and a status.
+        """
+        x, index = as_float("x", x), self._as_index(index)
+        refuse("x", jnp.isnan(x), "is NaN. Drop the missing values")
+        has_density = (index >= 0) & varies(lax.stop_gradient(self._solution), index)
+        cause = "names a coordinate that sigma or a zero-width side fixes; it has no density"
+        refuse("index", ~has_density & has_value(self.status), cause)
+        slices = log_slices(self._key, self._problem, x.ravel(), index, n=self._n)
+        status = first_failure(
+            (~has_value(self.status), self.status),
+            (~has_density, Status.INVALID_SIGMA),
+            (slices.status != 0, slices.status),
+            (True, self.status),
+        )
+        report(status)
+        flag = jnp.where(has_density & has_value(self.status), 1, jnp.nan)
+        value = (flag * (slices.value - self._mass.log_prob)).reshape(x.shape)
+        if not as_flag("with_error", with_error):
+            return value
+        error = flag * jnp.hypot(slices.std_error, self._mass.rel_error)
+        return Expectation(value, lax.stop_gradient(error).reshape(x.shape), status)
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x in every coordinate), for points on the last axis of x."""
@@ -165,6 +219,17 @@ class TruncatedMVT:
 
     def _expected(self, run: Callable[..., Any]) -> Expectation:
         return with_rescue(run, self._key, self._solution, self._n)
+
+    def _as_index(self, index: Any) -> Array:
+        """A position from 0, or -1 if a traced one is out of range."""
+        d, labels = len(self._problem.loc), self._labels or ()
+        if isinstance(index, str | tuple):
+            if index not in labels:
+                raise ValueError(f"index must be a position or a label of sigma, not {index!r}")
+            index = labels.index(index)
+        if is_concrete(index):
+            return jnp.int32(as_count("index", index, minimum=-d, maximum=d - 1) % d)
+        return jnp.where((-d <= index) & (index < d), index % d, -1).astype(jnp.int32)
 
     def _as_points(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         x, d = as_float("x", align_points("x", x, self._labels)), len(self._problem.loc)

@@ -37,6 +37,7 @@ def probability(
     constraints: MatrixLike | None = None,
     *,
     outside: bool = False,
+    noncentrality: ArrayLike | None = 0.0,
     n: int = DEFAULT_N,
     method: str = "auto",
     qmc: bool = True,
@@ -49,7 +50,7 @@ def probability(
 ) -> Estimate:
     """P(lower <= constraints @ X <= upper) for X ~ t_df(loc, sigma), however small.
 
-    `log_prob` is differentiable in the bounds, sigma, df, loc and constraints.
+    `log_prob` is differentiable in the bounds, sigma, df, loc, constraints and noncentrality.
 
     Args:
         key: A PRNG key, or an integer seed.
@@ -62,6 +63,8 @@ def probability(
         constraints: An (m, d) matrix with any number of rows; by default the region is a box.
         outside: Give the probability that at least one row is outside its bounds. Use this for a
             p-value, and not `1 - prob`.
+        noncentrality: A shift of shape (d,) that the scale divides too: X = loc + (Z + it) / s.
+            This is the noncentral t of power calculations.
         n: About how many points to use; with `rtol`, how many to start from.
         method: "auto", "tilting", "lookahead" or "genz". With up to three rows, "auto" is
             deterministic. With `outside`, all methods share one proposal.
@@ -85,7 +88,16 @@ def probability(
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     n, mesh = as_count("n", n, minimum=FEWEST_STREAMS), as_mesh(mesh)
     # With a traced key, as in a batch of keys, bad values give a status and not an error.
-    problem = as_problem(lower, upper, sigma, df, loc, constraints, check=is_concrete(key))
+    problem = as_problem(
+        lower,
+        upper,
+        sigma,
+        df,
+        loc,
+        constraints,
+        noncentrality=noncentrality,
+        check=is_concrete(key),
+    )
     rows = len(problem.lower)
     if plan is not None and not (isinstance(plan, Plan) and jnp.shape(plan.order) == (rows,)):
         raise ValueError(f"plan must be the plan of an estimate with the same {rows} rows")

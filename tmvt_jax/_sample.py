@@ -39,6 +39,7 @@ def sample(
     constraints: MatrixLike | None = None,
     *,
     outside: bool = False,
+    noncentrality: ArrayLike | None = 0.0,
     n: int = 1000,
     max_proposals: int | None = None,
     chunk_size: int | None = None,
@@ -63,7 +64,16 @@ def sample(
             vmap both give a non-OK `status` and NaN instead.
     """
     key, n, outside = as_key(key), as_count("n", n, minimum=0), as_flag("outside", outside)
-    problem = as_problem(lower, upper, sigma, df, loc, constraints, check=is_concrete(key))
+    problem = as_problem(
+        lower,
+        upper,
+        sigma,
+        df,
+        loc,
+        constraints,
+        noncentrality=noncentrality,
+        check=is_concrete(key),
+    )
     quota = quota_for(
         problem, n, max_proposals=max_proposals, chunk_size=chunk_size, outside=outside
     )._replace(mesh=as_mesh(mesh), progress=bool(progress))

@@ -1,4 +1,4 @@
-"""The truncated multivariate t and normal as a NumPyro distribution. Needs the extra `numpyro`."""
+"""Truncated, censored and probit distributions for NumPyro. Needs the extra `numpyro`."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ try:
 except ImportError as error:
     raise ImportError("tmvt_jax.numpyro needs NumPyro: install the extra 'numpyro'") from error
 
-__all__ = ["TruncatedMultivariateT"]
+from ._numpyro_likelihoods import CensoredMultivariateT, MultivariateProbit
+
+__all__ = ["CensoredMultivariateT", "MultivariateProbit", "TruncatedMultivariateT"]
+CensoredMultivariateT.__module__ = MultivariateProbit.__module__ = __name__  # For pickles.
 
 _NOT_REPARAMETERISED = (
     "Draws of TruncatedMultivariateT cannot be differentiated in its parameters: they are made by "

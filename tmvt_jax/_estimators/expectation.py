@@ -21,14 +21,12 @@ from jax import Array, lax
 from .._interface.results import Expectation
 from .._interface.status import Status, first_failure, has_value, lacks_weight, precision_status
 from .._kernel import radius
-from .._kernel.forward import points_for, run_kernel
+from .._kernel.forward import points_for
 from .._kernel.slots import Proposal
-from .._numerics.approximations import normal_quantile
 from .._numerics.linear import matmul
 from .._numerics.student import is_normal
 from .._problem.coordinates import (
     free_dimensions,
-    into_box,
     reproduces_sigma,
     to_original,
     way_back,
@@ -44,6 +42,7 @@ from .._running.hints import runs_eagerly
 from .._running.points import uniforms
 from .._running.tally import FEW_POINTS, Tally, relative_weights, replicate_error
 from .request import points_for_rescue
+from .weighted import weighted_points, within_region
 
 # Takes points (streams, size, d) and their weights to weighted sums for each stream, and to the
 # size of each point's term. The second function takes the weighted means to the result.
@@ -68,7 +67,7 @@ def _weighted(
     """`order` is the power of |x| at which the summed terms grow. No proposal means tilting."""
     problem, rows, factor, *_ = solution
     system, back = factor.system, way_back(problem, rows, factor)
-    m, free = len(system.pivot), free_dimensions(problem)
+    free = free_dimensions(problem)
     points = points_for(system, key, streams=layout.streams, qmc=True, extra=free)
 
     # Each bounded direction makes the tails one power lighter.
@@ -79,19 +78,17 @@ def _weighted(
     proposal = tilting_proposal(solution) if proposal is None else proposal
     heavy = (spare > 0) & (spare < proposal.radius.power)
     heavier = radius.tilted(proposal.radius.log_typical, jnp.where(heavy, spare, 1))
-    scale_proposal = jax.tree.map(partial(jnp.where, heavy), heavier, proposal.radius)
+    proposal = proposal._replace(
+        radius=jax.tree.map(partial(jnp.where, heavy), heavier, proposal.radius)
+    )
 
     @jax.jit
     @jax.checkpoint
     def tally_chunk(chunk: Array, _: None) -> Tally:
-        u = uniforms(points, chunk, layout.size)
-        shape = layout.streams, layout.size
-        log_weight, log_s, z = run_kernel(system, proposal._replace(radius=scale_proposal), u)
-        unseen = normal_quantile(u.every()[1 + m :]).T
-        x = into_box(problem, to_original(problem, back, log_s, z[factor.pivot_slots].T, unseen))
+        u, shape = uniforms(points, chunk, layout.size), (layout.streams, layout.size)
+        x, log_weight = weighted_points(solution, back, proposal, u)
         log_peak, weights = relative_weights(log_weight)
-        # Points without weight may lie outside the region, where the function need not be finite.
-        x = jnp.where(weights[:, None] > 0, x, lax.stop_gradient(x[jnp.argmax(weights)])[None])
+        x = within_region(x, weights)
         weights = weights.reshape(shape)
         total, size = sums(x.reshape(*shape, -1), weights / layout.size)
         total = jax.tree.map(lambda v: jnp.where(log_peak > -jnp.inf, v, 0), total)

@@ -44,7 +44,7 @@ from .request import Request
 from .verdict import Findings, by_quadrature, conclude, is_degenerate, sampling_target
 
 
-class _Weights(NamedTuple):
+class Weights(NamedTuple):
     """The kernel's weights, as an `Integrand`."""
 
     system: System
@@ -68,7 +68,7 @@ def estimate_inside(
 ) -> Estimate:
     """`solution` is that of this problem, if the caller has it already."""
     rows, context = len(problem.lower), (key, request.rtol, request.plan)
-    if request.uses_quadrature(rows):
+    if request.uses_quadrature(problem):
         problem = specialised(
             problem, small_sizes=(*QUADRATURE_SIZES, *SHARED_SIZES), context=context
         )
@@ -95,7 +95,7 @@ def _by_points(
         planned = _planned(method, plan)
         chosen = choice.choose(solution, key, planned, n=n, rows=rows, settings=settings)
     chosen, accuracy = _prepare(solution, chosen, rtol, genz=method == "genz")
-    integral = integrate(settings, _Weights(chosen.system, chosen.proposal), key, accuracy)
+    integral = integrate(settings, Weights(chosen.system, chosen.proposal), key, accuracy)
     return _finish(problem, solution, integral, chosen[2:], rtol=rtol, narrow_sides=narrow_sides)
 
 
@@ -124,6 +124,8 @@ def _unseen(solution: Solution) -> tuple[Array, Array]:
         infinity(saddle.z),
     )
     s, typical = jnp.exp(saddle.log_s), matmul(factor.cholesky, saddle.z)
+    if rows.shift is not None:
+        typical += rows.shift[factor.row_in_slot]
     clearance = jnp.clip(
         jnp.minimum(typical - s * lower, s * upper - typical), 0, 40
     )  # No tail is longer.
@@ -135,6 +137,8 @@ def _unseen(solution: Solution) -> tuple[Array, Array]:
     sharpness = jnp.where(factor.system.pivot, sharpness, 1)
     sharpness = jnp.where((lower > -far) | (upper < far), sharpness, 0)
     tails = tail_bound(jnp.maximum(jnp.minimum(-lower, upper), 0), rows.df)
+    if rows.shift is not None:
+        tails = jnp.ones_like(tails)
     return sharpness.max(), matmul(sharpness, tails)
 
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._interface.results import Expectation
 from .._interface.status import Status, first_failure, has_value
-from .._numerics.linear import matmul
+from .._numerics.linear import matmul, solve
 from .._problem.definition import Problem
 from .._problem.density import log_density
 from .._problem.factor import factor_of_sigma
@@ -17,20 +18,26 @@ from .inside import estimate_inside
 from .request import default_request
 
 
+def log_vanishing(solution: Solution) -> Array:
+    """The log of the vanishing widths that stood in for the independent sides of zero width."""
+    rows, factor = solution.rows, solution.factor
+    given = rows.zero_width & factor.system.pivot[jnp.argsort(factor.row_in_slot)]
+    return jnp.where(given, jnp.log(vanishing_width(rows.scale) * rows.scale), 0).sum()
+
+
 @jax.jit
 def log_pdf(solution: Solution, log_mass: Array, x: Array) -> tuple[Array, Array]:
     """The log density at (n, d) points, and whether sigma is regular enough to have one.
 
     `log_mass` took each side of zero width as a vanishing one, whose width is divided out here.
     """
-    problem, rows = solution.problem, solution.rows
+    problem = solution.problem
     whole, factor = factor_of_sigma(problem)
     finite = jnp.isfinite(x).all(1)
-    given = rows.zero_width & solution.factor.system.pivot[jnp.argsort(solution.factor.row_in_slot)]
     centred = jnp.where(finite[:, None], x, 0) - problem.loc[None]
     cholesky = whole.scale[factor.row_in_slot, None] * factor.cholesky
     value = log_density(centred[:, factor.row_in_slot], problem.df, cholesky)
-    value -= log_mass - jnp.where(given, jnp.log(vanishing_width(x) * rows.scale), 0).sum()
+    value -= log_mass - log_vanishing(solution)
     values, slack = x, jnp.zeros(())
     if problem.constraints is not None:
         values = matmul(x, problem.constraints.T)
@@ -61,5 +68,50 @@ def log_mass_below(key: Array, problem: Problem, points: Array, *, n: int) -> tu
         return jnp.where(nothing, -jnp.inf, mass.log_prob), mass.status
 
     log_mass, status = lax.map(below, points)
+    return log_mass, _worst(status)
+
+
+def _worst(status: Array) -> Array:
     failure = jnp.where(has_value(status), Status.OK, status).max(initial=0)
-    return log_mass, first_failure((failure != 0, failure), (True, status.max(initial=0)))
+    return first_failure((failure != 0, failure), (True, status.max(initial=0)))
+
+
+@jax.jit
+def varies(solution: Solution, index: Array) -> Array:
+    """Whether a coordinate has any variance left, given the sides of zero width."""
+    problem, rows = solution.problem, solution.rows
+    variance = problem.sigma[index, index]
+    with_rows = problem.sigma[index]
+    if problem.constraints is not None:
+        with_rows = matmul(problem.constraints, with_rows)
+    with_rows = jnp.where(rows.zero_width, with_rows / rows.scale, 0)
+    slack = jnp.finfo(variance.dtype).eps ** 0.75
+    pinned = jnp.where(jnp.outer(rows.zero_width, rows.zero_width), rows.correlation, 0)
+    explained = matmul(with_rows, solve(pinned + slack * jnp.eye(len(pinned)), with_rows))
+    return variance - explained > 10 * slack * variance
+
+
+@partial(jax.jit, static_argnames="n")
+def log_slices(key: Array, problem: Problem, values: Array, index: Array, *, n: int) -> Expectation:
+    """At each value of one coordinate, log(its density times the region's chance given it)."""
+    own = jnp.arange(len(problem.loc)) == index
+    log_width = jnp.log(vanishing_width(values)) + jnp.log(problem.sigma[index, index]) / 2
+
+    def at(x: Array) -> tuple[Array, Array, Array]:
+        lower, upper, nothing = problem.lower, problem.upper, jnp.isinf(x)
+        if problem.constraints is None:
+            nothing |= (x < lower[index]) | (x > upper[index])
+            lower, upper = (jnp.where(own & ~nothing, x, bound) for bound in (lower, upper))
+            part = problem._replace(lower=lower, upper=upper)
+        else:
+            x = jnp.where(nothing, 0, x)
+            rows = jnp.concatenate([own[None], problem.constraints])
+            part = problem._replace(
+                lower=jnp.append(x, lower), upper=jnp.append(x, upper), constraints=rows
+            )
+        mass = estimate_inside(key, part, default_request(n, len(part.lower), narrow_sides=True))
+        log_mass = jnp.where(nothing, -jnp.inf, mass.log_prob - log_width)
+        return log_mass, jnp.where(nothing, 0, mass.rel_error), mass.status
+
+    log_mass, error, status = lax.map(at, values)
+    return Expectation(log_mass, error, _worst(status))

@@ -32,7 +32,7 @@ def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     """The log bound, lowered by four times its numerical error, and a status."""
     rows = solution.rows
     if len(rows.lower) == 1:
-        bound, error, _ = few_rows(rows, solution.problem)
+        bound, error, _ = few_rows(rows, solution.problem, nested=False)
     else:
         bound, error = _jensen(_maximise(lax.stop_gradient(solution)), solution)
     bound -= lax.stop_gradient(4 * (error + solution.rounding + width_rounding(rows)))

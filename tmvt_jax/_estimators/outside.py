@@ -63,7 +63,9 @@ class _Pairs(NamedTuple):
 
 
 class _Mixture(NamedTuple):
-    """An `Integrand`. Its uniforms are sets for (tail, scale, y), then one to choose rows."""
+    """An `Integrand`. Its uniforms are one to choose rows, if any are left out, then sets for
+    (tail, scale, y). Padding so moves none of them.
+    """
 
     loadings: Array  # (m, k)
     correlation: Array  # (m, m)
@@ -72,6 +74,7 @@ class _Mixture(NamedTuple):
     df: Array
     log_row_mass: Array  # (m,)
     pairs: _Pairs
+    shift: Array | None  # (m,)
     rows_in_use: Array | None  # Any later ones are padding.
 
     @property
@@ -80,10 +83,10 @@ class _Mixture(NamedTuple):
 
     @property
     def sets(self) -> int:
-        return min(_SETS, len(self.lower)) if len(self.lower) <= _CHEAP_ROWS else 1
+        return 1 if len(self.lower) > _CHEAP_ROWS else _SETS if len(self.lower) > 4 else 4
 
     def points(self, key: Array, *, streams: int, qmc: bool) -> Points:
-        dimension = self.sets * (2 + self.loadings.shape[1]) + 1
+        dimension = self.sets * (2 + self.loadings.shape[1]) + (len(self.lower) > _ROWS_A_POINT)
         return make_points(key, dimension, streams, qmc=qmc)
 
     def weigh(
@@ -104,18 +107,23 @@ def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
     distance, side, mirror, multiplicity, scale = jax.tree.map(lambda x: x[row].T, mixture.pairs)
     log_s, log_weight = radius.draw_scale(scale, mixture.df[None, None], u[1][None])
     s = radius.to_multiplier(log_s)
-    near = half_line(side > 0, s * distance).near
+    bound = s * distance
+    if mixture.shift is not None:
+        bound -= side * mixture.shift[row][None]
+    near = half_line(side > 0, bound).near
     tail_u = jnp.stack([u[0], 1 - u[0]])
     offset, log_mass = draw(tail_u, 1 - tail_u, near, width=None)
     # The face's row is start + offset deviations out. Its overshoot is kept above 0, lest 0 / 0.
     start = anchor(near, width=None)
-    overshoot = jnp.maximum(offset + (start - s * distance), jnp.finfo(s.dtype).eps ** 2)
+    overshoot = jnp.maximum(offset + (start - bound), jnp.finfo(s.dtype).eps ** 2)
 
     # The other rows, (2, n, m), follow as that row moves from its value in y to the one drawn.
     own = jnp.arange(y.shape[1])[None] == row[:, None]
     move = side * (start + offset) - mirror * jnp.take_along_axis(y, row[:, None], 1).T
     values = mirror[..., None] * y[None] + move[..., None] * mixture.correlation[row][None]
-    lower, upper = (s[..., None] * bound[None, None] for bound in (mixture.lower, mixture.upper))
+    if mixture.shift is not None:
+        values += mixture.shift[None, None]
+    lower, upper = (s[..., None] * end[None, None] for end in (mixture.lower, mixture.upper))
     others = jnp.where(own[None], 0, jnp.maximum(jnp.maximum(lower - values, values - upper), 0))
     share = multiplicity * overshoot / (overshoot + others.sum(2))
     log_term = log_weight + log_mass - start**2 / 2 - LOG_ROOT_2PI
@@ -125,12 +133,12 @@ def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
 def _log_weights(mixture: _Mixture, u: Array) -> Array:
     """In each turn every point serves one row. The weight is the sum over turns and faces."""
     (m, k), turns = mixture.loadings.shape, min(len(mixture.lower), _ROWS_A_POINT)
-    sets = u[:-1].reshape(2 + k, mixture.sets, -1).transpose(1, 0, 2)
+    sets = u[int(m > turns) :].reshape(2 + k, mixture.sets, -1).transpose(1, 0, 2)
     ys = matmul(normal_quantile(sets[:, 2:]).mT, mixture.loadings.T[None])
     if m == turns:
         rows, log_chance = jnp.arange(m)[:, None], jnp.zeros(m)
     else:
-        spaced = (jnp.arange(turns, dtype=float)[:, None] + u[-1][None]) / turns
+        spaced = (jnp.arange(turns, dtype=float)[:, None] + u[0][None]) / turns
         rows, log_chance = pick_by_mass(mixture.log_row_mass, spaced)
         log_chance += jnp.log(turns)
 
@@ -157,12 +165,17 @@ def _prepare(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
     is_upper = jnp.where(both, jnp.array([[False, True]]), present[:, 1:])
     distance = jnp.where(is_upper, faces.distance[:, 1:], faces.distance[:, :1])
     distance = jnp.where(multiplicity > 0, distance, 0)
+    if faces.tilt is None:
+        scale = radius.beyond(distance, rows.df)
+    else:
+        tilt = jnp.where(is_upper, faces.tilt[:, 1:], faces.tilt[:, :1])
+        scale = radius.tilted(tilt, jnp.broadcast_to(rows.df, tilt.shape))
     pairs = _Pairs(
         distance=distance,
         side=jnp.where(is_upper, 1.0, -1.0),
         mirror=jnp.where(both, 1.0, jnp.array([[1.0, -1.0]])),
         multiplicity=jnp.broadcast_to(multiplicity, distance.shape),
-        scale=radius.beyond(distance, rows.df),
+        scale=scale,
     )
     mixture = _Mixture(
         loadings=faces.factor.loadings,
@@ -172,6 +185,7 @@ def _prepare(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
         df=rows.df,
         log_row_mass=jax.nn.logsumexp(faces.log_tail, axis=1),
         pairs=pairs,
+        shift=rows.shift,
         rows_in_use=faces.factor.system.slots_in_use,
     )
     worthwhile = (faces.status == 0) & present.any() & ~faces.certain
@@ -207,7 +221,7 @@ def _by_quadrature(problem: Problem, rtol: Array, *, nested: bool) -> Estimate:
 
 
 def estimate_outside(key: Array, problem: Problem, request: Request) -> Estimate:
-    few, rtol = request.uses_quadrature(len(problem.lower)), request.tolerance
+    few, rtol = request.uses_quadrature(problem), request.tolerance
     sizes = (*QUADRATURE_SIZES, *_SHARED_SIZES) if few else _SHARED_SIZES
     problem = specialised(problem, small_sizes=sizes, context=(key, rtol, request.plan))
     if few:

@@ -13,7 +13,7 @@ from .._numerics import plackett, rectangle, student
 from .._numerics.guards import guarded
 from .._numerics.panels import Mass
 from .._problem.definition import Problem
-from .._problem.rows import Rows, infinity
+from .._problem.rows import Rows, infinity, with_infinities
 from .._problem.spread import NEGLIGIBLE, tail_bound
 from .._proposals.rounding import tail_rounding
 from .._running.hints import all_in_batch, runs_eagerly
@@ -27,13 +27,6 @@ def _input_rounding(rows: Rows, log_prob: Array) -> Array:
     bounded = jnp.minimum(jnp.abs(rows.lower), jnp.abs(rows.upper)) < infinity(log_prob)
     by_rows = jnp.where(bounded, tail_rounding(rows, log_prob), 0).sum()
     return jnp.finfo(log_prob.dtype).eps + by_rows + rows.constant_error
-
-
-def _with_infinities(rows: Rows) -> list[Array]:
-    """lower, upper and width, with true infinities for the stand-ins."""
-    return [
-        jnp.where(abs(x) < infinity(x), x, lax.stop_gradient(x) * jnp.inf) for x in rows.intervals
-    ]
 
 
 def _surely_parallel(problem: Problem) -> Array:
@@ -73,7 +66,7 @@ def compiled_as_needed(f: Callable[..., Estimate]) -> Callable[..., Estimate]:
 
 def few_rows(rows: Rows, problem: Problem, *, nested: bool) -> tuple[Array, Array, Array]:
     """The log probability inside, its relative error, and whether two rows exclude each other."""
-    lower, upper, width = _with_infinities(rows)
+    lower, upper, width = map(with_infinities, rows.intervals)
     eps, own = jnp.finfo(lower.dtype).eps, jnp.eye(len(lower), dtype=bool)
     if len(lower) == 1:
         log_prob = student.log_mass(lower[0], upper[0], rows.df, width[0])
@@ -99,7 +92,7 @@ def few_rows_outside(rows: Rows, problem: Problem, *, nested: bool) -> tuple[Arr
 
     It is split by the first row that is outside. All terms are positive, so tails lose nothing.
     """
-    lower, upper, _ = _with_infinities(rows)
+    lower, upper, _ = map(with_infinities, rows.intervals)
     log_terms = student.log_cdf(jnp.stack([lower[0], -upper[0]]), rows.df)
     errors, far, index = jnp.zeros(2), infinity(lower), jnp.arange(len(lower))
 

@@ -9,6 +9,7 @@ from jax import Array
 from .._interface.inputs import is_concrete
 from .._interface.results import Plan
 from .._interface.status import Status, remedy_for
+from .._problem.definition import Problem
 from .._running.nets import Settings, settings_for
 
 DEFAULT_N = 10_000  # Errors are then typically 0.01% to 1%, in milliseconds.
@@ -38,9 +39,10 @@ class Request(NamedTuple):
             return self.rtol
         return np.asarray(0 if self.rtol is None else self.rtol, jnp.result_type(float))
 
-    def uses_quadrature(self, rows: int) -> bool:
+    def uses_quadrature(self, problem: Problem) -> bool:
         """With three rows it costs as much as the default n, so fewer points are taken as asked."""
-        return self.method == "auto" and rows <= (3 if self.n >= DEFAULT_N else 2)
+        few = len(problem.lower) <= (3 if self.n >= DEFAULT_N else 2)
+        return self.method == "auto" and few and problem.noncentrality is None
 
     def advice(self, status: Array) -> str:
         """A method that the caller has not tried, for weights that failed."""

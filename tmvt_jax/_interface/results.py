@@ -96,3 +96,57 @@ class Expectation(NamedTuple):
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+class WeightedDraws(NamedTuple):
+    """Draws from a proposal, with the log of the target's density over the proposal's.
+
+    Attributes:
+        x: The n points, along the first axis.
+        log_weights: Of shape (n,).
+        status: A `Status` code.
+    """
+
+    x: Array
+    log_weights: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+class Quantile(NamedTuple):
+    """An equicoordinate quantile, or critical value.
+
+    Attributes:
+        value: The bound that all rows share.
+        std_error: Its standard error.
+        status: A `Status` code.
+    """
+
+    value: Array
+    std_error: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+class Likelihood(NamedTuple):
+    """The log likelihood of N rows of data.
+
+    Attributes:
+        log_prob: That of each row, of shape (N,): a log density in its observed coordinates, and a
+            log probability in its censored ones.
+        total: Their sum.
+        std_error: The Monte Carlo error of the sum.
+        status: A `Status` code for each row.
+    """
+
+    log_prob: Array
+    total: Array
+    std_error: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self)

@@ -30,6 +30,7 @@ class Status(IntEnum):
     MOMENT_UNDEFINED = 14
     NOT_MIXED = 15
     NOT_FINITE = 16
+    INVALID_PROBABILITY = 17
 
     @property
     def message(self) -> str:
@@ -52,7 +53,9 @@ _MESSAGES = {
         "names the entry or the eigenvalue at fault."
     ),
     Status.INVALID_DF: "df must be positive; use inf for the normal.",
-    Status.INVALID_LOC: "loc must be finite.",
+    Status.INVALID_LOC: (
+        "loc and noncentrality must be finite, and the latter 0 where sigma has no variance."
+    ),
     Status.INVALID_CONSTRAINTS: "constraints must be finite.",
     Status.EMPTY_REGION: (
         "The region is empty: no point of the distribution lies in it. Check lower, upper and "
@@ -91,8 +94,13 @@ _MESSAGES = {
     ),
     Status.NOT_MIXED: "The chains have not mixed (R-hat is high). Raise warmup and n.",
     Status.NOT_FINITE: "A function returned NaN or an infinity at a point that has weight.",
+    Status.INVALID_PROBABILITY: "p must be strictly between 0 and 1.",
 }
-_BAD_INPUT = (*range(Status.INVALID_BOUNDS, Status.EMPTY_REGION + 1), Status.MOMENT_UNDEFINED)
+_BAD_INPUT = (
+    *range(Status.INVALID_BOUNDS, Status.EMPTY_REGION + 1),
+    Status.MOMENT_UNDEFINED,
+    Status.INVALID_PROBABILITY,
+)
 _KEEP_THEIR_VALUE = (Status.OK, Status.TOLERANCE_NOT_MET, Status.UNRELIABLE, Status.NOT_MIXED)
 
 

@@ -216,4 +216,6 @@ def pull_back(
     on_system = system._replace(
         lower=on_lower, upper=on_upper, width=on_width, coupling=on_rows[:, 0], df=on_df
     )
+    if system.shift is not None:
+        on_system = on_system._replace(shift=-over_points(on.lower + on.upper, ones))
     return on_system, Proposal(on_radius, over_points(on.mean, ones), on_steering)

@@ -50,6 +50,7 @@ class Slot(NamedTuple):
     width: Array
     pivot: Array
     mean: Array
+    shift: Array | None
     slope: Array | None = None
     sd: Array | None = None
 
@@ -67,7 +68,9 @@ class Placed(NamedTuple):
 
 def slots_of(system: System, proposal: Proposal) -> tuple[Slot, Array]:
     """The slots, and (m, 1 or 2, m) rows whose products with z they need: coupling, then gain."""
-    slots = Slot(system.lower, system.upper, system.width, system.pivot, proposal.mean)
+    slots = Slot(
+        system.lower, system.upper, system.width, system.pivot, proposal.mean, system.shift
+    )
     if proposal.steering is None:
         return slots, system.coupling[:, None]
     slope, gain, sd = proposal.steering
@@ -80,9 +83,13 @@ def half_lines(system: System) -> Array:
     return alone & (system.width >= infinity(system.width))
 
 
+def _added(slot: Slot, sums: Any) -> Array:
+    return sums[0] if slot.shift is None else sums[0] + slot.shift
+
+
 def own_ends(slot: Slot, s: Array, sums: Any) -> tuple[Array, Array]:
     """The interval to which a slot's own row confines its target."""
-    return s * slot.lower - sums[0], s * slot.upper - sums[0]
+    return s * slot.lower - _added(slot, sums), s * slot.upper - _added(slot, sums)
 
 
 def place(slot: Slot, s: Array, sums: Any, *, ends: tuple[Array, Array] | None) -> Placed:
@@ -92,12 +99,14 @@ def place(slot: Slot, s: Array, sums: Any, *, ends: tuple[Array, Array] | None) 
         mean, sd = slot.mean + slot.slope * s + sums[1], slot.sd  # type: ignore[assignment]
     if ends is None:
         reflected = slot.upper < infinity(s)
-        end = s * jnp.where(reflected, slot.upper, slot.lower) - sums[0]
+        end = s * jnp.where(reflected, slot.upper, slot.lower) - _added(slot, sums)
         _, near, _ = half_line(reflected, (end - mean) * (jnp.where(reflected, -1, 1) / sd))
         return Placed(Interval(reflected, materialise(near), width=None), end, mean, sd)
     lower, upper = ends
     # The pivot's own width is exact, so it stands unless another row has clearly cut it.
-    slack = 4 * jnp.finfo(s.dtype).eps * (jnp.abs(lower) + jnp.abs(upper) + jnp.abs(sums[0]))
+    slack = (
+        4 * jnp.finfo(s.dtype).eps * (jnp.abs(lower) + jnp.abs(upper) + jnp.abs(_added(slot, sums)))
+    )
     cut = upper - lower + slack < s * (slot.upper - slot.lower)
     width = jnp.where(cut, upper - lower, s * slot.width)
     empty, per_sd = width <= 0, 1 / sd

@@ -23,6 +23,8 @@ _ROUGHNESS = np.polynomial.legendre.legvander(_NODES, 31)[:, -2:] * [61, 63]
 _SCALE_NODES = np.linspace(-5, 7, 97)
 # Each pair of rows, and the other row.
 _FIRST, _SECOND, _THIRD = np.array([[0, 0, 1], [1, 2, 2], [2, 1, 0]], np.int32)
+# A rule's error over that of one half as fine. It is mostly far less, but not for a slight feature.
+_UNRESOLVED = 0.2
 _FAR = 1e6  # Deviations. A finite bound beyond this is left to `rectangle.py`.
 
 
@@ -38,10 +40,9 @@ def _uncorrelated(bounds: Array, width: Array, df: Array) -> tuple[Array, Array]
     )
     both = jnp.stack([weights * jnp.exp(normal.log_mass(*ends).sum(0)), weights])
     sums, both = both.sum(1), lax.stop_gradient(both)
-    # Halving the step squares this rule's error; the power 1.5 is cautious.
     rough = jnp.abs(matmul(both, jnp.asarray((-1.0) ** np.arange(len(t)), float))) / both.sum(1)
     cut_off = (both[:, 0] + both[:, -1]) / both.sum(1)
-    return sums[0] / sums[1], sums[0] / sums[1] * (rough**1.5 + 10 * cut_off).sum()
+    return sums[0] / sums[1], sums[0] / sums[1] * (_UNRESOLVED * rough + 10 * cut_off).sum()
 
 
 def _along_path(bounds: Array, rho: Array, df: Array) -> Array:
@@ -66,13 +67,13 @@ def _along_path(bounds: Array, rho: Array, df: Array) -> Array:
     mean = with_first * x + rest * (y - r * x) / apart
     df = student.capped_df(df)
     sd = jnp.sqrt(jnp.maximum(1 - with_first**2 - rest**2 / apart, 1e-12) * (1 + square / df))
-    ends = (
+    low, high = (
         jnp.where(has[:, None, None, None], (end[:, None, None, None] - mean) / sd, far)
         for has, end, far in zip(
             present[:, _THIRD], values[_THIRD].T, (-jnp.inf, jnp.inf), strict=True
         )
     )
-    log_terms = student.log_mass(*ends, df) - df / 2 * jnp.log1p(square / df)  # type: ignore[call-arg, arg-type]
+    log_terms = student.log_mass(low, high, df) - df / 2 * jnp.log1p(square / df)
     sign = (rho[:, None, None] * signs[_FIRST][:, :, None] * signs[_SECOND][:, None, :])[..., None]
     return sign * jnp.exp(log_terms) * lax.rsqrt(apart) * weights[None, None, None] / (2 * np.pi)
 
@@ -86,12 +87,11 @@ def log_mass(box: Rectangle) -> tuple[Mass, Array]:
     log = jnp.log(mass)
 
     terms, start, start_error, mass = lax.stop_gradient((terms, start, start_error, mass))
-    sizes = jnp.abs(terms).sum(1)
     rough = jnp.abs(matmul(terms, jnp.asarray(_ROUGHNESS, float))).sum(1)
-    error = (start_error + (rough * jnp.sqrt(rough / jnp.where(sizes > 0, sizes, 1))).sum()) / mass
-    rounding = eps * (8 + 2 * jnp.abs(jnp.log(mass))) * (start + sizes.sum()) / mass
+    error = (start_error + _UNRESOLVED * rough.sum()) / mass
+    rounding = eps * (8 + 2 * jnp.abs(jnp.log(mass))) * (start + jnp.abs(terms).sum()) / mass
     within_range = (mass > by_precision(mass, 1e-200, 1e-20)) & (
         (jnp.abs(bounds) < _FAR) | jnp.isinf(bounds)
     ).all()
-    precise = error + rounding < by_precision(mass, 1e-8, 2e-5)
+    precise = error + rounding < by_precision(mass, 3e-8, 2e-5)
     return Mass(log, error, rounding), within_range & precise

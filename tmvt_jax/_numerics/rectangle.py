@@ -64,7 +64,8 @@ def log_mass(box: Rectangle, *, tolerance: float | None = None, skip: Any = Fals
     """No two rows may be parallel. With `skip` it takes no step, and the result means nothing."""
     # Narrower rows go inside, where their widths are exact.
     order = jnp.argsort(-box.width, stable=True)
-    ordered = Rectangle(*(x[order] for x in box[:3]), box.correlation[order][:, order], box.df)
+    lower, upper, width = (x[order] for x in box[:3])
+    ordered = Rectangle(lower, upper, width, box.correlation[order][:, order], box.df)
     first = _first_panels(lax.stop_gradient(ordered))
     first = first._replace(stop=jnp.where(skip, 0, first.stop))
     return _log_mass(tolerance or _TOLERANCE[len(order)], ordered, first)
@@ -109,10 +110,12 @@ def _integrand(box: Rectangle, x: Array) -> Mass:
     return mass._replace(log=student.log_pdf(x, box.df) + mass.log)
 
 
-def _pair_mass(rho: Array, rounding: Array, df: Array, *intervals: Array) -> Mass:
+def _pair_mass(
+    rho: Array, rounding: Array, df: Array, lower: Array, upper: Array, width: Array
+) -> Mass:
     """The last two rows given the first. If the three are dependent, these two are parallel."""
     parallel = (1 - rho) * (1 + rho) < 8 * rounding
-    box = Rectangle(*intervals, jnp.where(jnp.eye(2, dtype=bool), 1, rho), df)  # type: ignore[call-arg, arg-type]
+    box = Rectangle(lower, upper, width, jnp.where(jnp.eye(2, dtype=bool), 1, rho), df)
     box, overlap = without_parallels(box, jnp.full((2, 2), parallel))
     mass = log_mass(box, tolerance=_TOLERANCE[3])
     # Rounding may hide a slight difference between them, which blurs the ends of their overlap.

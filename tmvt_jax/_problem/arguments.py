@@ -16,12 +16,13 @@ from .._interface.inputs import (
     bound_values,
     in_working_precision,
     is_concrete,
+    is_pandas,
     real_values,
     refuse,
 )
-from .checks import refuse_faults
+from .checks import NOT_FINITE, refuse_faults
 from .definition import Problem
-from .labels import align_problem
+from .labels import align_points, align_problem, coordinate_labels
 from .root import concrete_root
 
 MAX_DIMENSION = 4096
@@ -42,20 +43,25 @@ def as_problem(
     loc: ArrayLike | None,
     constraints: MatrixLike | None = None,
     *,
+    noncentrality: ArrayLike | None = None,
     check: bool = True,
 ) -> Problem:
     """Convert the arguments and check shapes; check values too when they are concrete."""
     if sigma is None:
         raise ValueError(f"sigma, the scale matrix, is required. {_SHIFTED}")
+    if is_pandas(noncentrality):
+        labels = coordinate_labels(lower, upper, sigma, loc, constraints)
+        noncentrality = align_points("noncentrality", noncentrality, labels)
     lower, upper, sigma, loc, constraints = align_problem(lower, upper, sigma, loc, constraints)
     lower, upper = bound_values("lower", lower), bound_values("upper", upper)
     loc = real_values("loc", 0.0 if loc is None else loc)
-    df = _as_df(df)
+    delta = real_values("noncentrality", 0.0 if noncentrality is None else noncentrality)
+    df = as_df(df)
     full_precision_sigma = _as_sigma(sigma)
     if constraints is not None:
         constraints = _as_constraints(constraints, full_precision_sigma.shape)
     if full_precision_sigma.ndim == 0:
-        sizes = [x.size for x in (lower, upper, loc) if x.ndim and _is_vector(x)] or [1]
+        sizes = [x.size for x in (lower, upper, loc, delta) if x.ndim and _is_vector(x)] or [1]
         d = max(sizes[0], 1) if constraints is None else constraints.shape[1]
         full_precision_sigma = _diagonal(
             _namespace(full_precision_sigma).full(d, full_precision_sigma)
@@ -66,6 +72,12 @@ def as_problem(
     )
     lower, upper = _as_vector("lower", lower, rows, row), _as_vector("upper", upper, rows, row)
     loc = _as_vector("loc", loc, d, "coordinate")
+    delta = _as_vector("noncentrality", delta, d, "coordinate")
+    central = is_concrete(delta) and not delta.any()
+    if not central and is_concrete(df) and df == np.inf:
+        if check and is_concrete(delta):
+            refuse("noncentrality", ~np.isfinite(delta), NOT_FINITE)
+        loc, central = loc + delta, True
 
     root = None  # A traced sigma gets its root later, in `sanitise`.
     if isinstance(full_precision_sigma, np.ndarray):
@@ -78,6 +90,7 @@ def as_problem(
         loc=in_working_precision(loc),
         constraints=None if constraints is None else in_working_precision(constraints),
         root=root,
+        noncentrality=None if central else in_working_precision(delta),
     )
     if is_concrete(lower, upper):
         apart = np.asarray(lower, float) < np.asarray(upper, float)
@@ -111,7 +124,7 @@ def _as_sigma(sigma: MatrixLike) -> _Values:
     return values
 
 
-def _as_df(df: ArrayLike | None) -> _Values:
+def as_df(df: ArrayLike | None) -> _Values:
     values = real_values("df", np.inf if df is None else df)
     if values.size == 1 and values.ndim <= 2:
         return values.reshape(())
@@ -146,15 +159,16 @@ def _as_vector(name: str, values: _Values, length: int, entry: str) -> _Values:
         return _namespace(values).full(length, values)
     if _is_vector(values) and values.size == length:
         return values.reshape(length)
+    is_bound = name in ("lower", "upper")
     if values.ndim == 1 or (_is_vector(values) and length > 1):
         remedy = f"It needs one entry for each {entry}"
         if length == 1:
             remedy += f". {_for_a_batch(name)}"
-        elif name != "loc" and values.size < length:
+        elif is_bound and values.size < length:
             remedy += ", with None where there is no bound"
-    elif values.ndim == 2 and values.shape[0] == values.shape[1] and name != "loc":
+    elif values.ndim == 2 and values.shape[0] == values.shape[1] and is_bound:
         remedy = f"{_for_a_batch(name)}. Or is that sigma? {_SHIFTED}"
-    elif values.shape[1:] == (2,) and len(values) == length and name != "loc":
+    elif values.shape[1:] == (2,) and len(values) == length and is_bound:
         remedy = "If these are (lower, upper) pairs, pass the two columns separately. "
         remedy += _for_a_batch(name)
     else:

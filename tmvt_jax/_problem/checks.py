@@ -12,8 +12,11 @@ from jax import Array, lax
 
 from .._interface.inputs import NAN_BOUND, refuse
 from .._interface.status import Status, first_failure
+from .._numerics.student import is_normal
 from .definition import Problem
 from .root import Root, traced_root
+
+NOT_FINITE = "is NaN or infinite. Check for missing values"
 
 
 class _Fault(NamedTuple):
@@ -65,17 +68,24 @@ def _faults(problem: Problem, xp: Any) -> list[_Fault]:
     lower, upper, sigma, df, loc, constraints, *_ = problem
     crossed = "is greater than upper at the same index. Check that the two are not swapped"
     positive = "must be positive. For the normal, which mvtnorm writes as df = 0, pass df=np.inf"
-    not_finite = "is NaN or infinite. Check for missing values"
     faults = [
         _Fault("lower", NAN_BOUND, Status.INVALID_BOUNDS, xp.isnan(lower)),
         _Fault("upper", NAN_BOUND, Status.INVALID_BOUNDS, xp.isnan(upper)),
         _Fault("lower", crossed, Status.INVALID_BOUNDS, lower > upper),
         _Fault("df", positive, Status.INVALID_DF, ~(df > 0)),
-        _Fault("loc", not_finite, Status.INVALID_LOC, ~xp.isfinite(loc)),
+        _Fault("loc", NOT_FINITE, Status.INVALID_LOC, ~xp.isfinite(loc)),
     ]
     if constraints is not None:
         bad = ~xp.isfinite(constraints)
-        faults.append(_Fault("constraints", not_finite, Status.INVALID_CONSTRAINTS, bad))
+        faults.append(_Fault("constraints", NOT_FINITE, Status.INVALID_CONSTRAINTS, bad))
+    if (delta := problem.noncentrality) is not None:
+        cause = "moves a coordinate that has no variance. Put its value in loc, or give it some"
+        faults += [
+            _Fault("noncentrality", NOT_FINITE, Status.INVALID_LOC, ~xp.isfinite(delta)),
+            _Fault(
+                "noncentrality", cause, Status.INVALID_LOC, (delta != 0) & (xp.diag(sigma) == 0)
+            ),
+        ]
     in_sigma = sigma_faults(sigma, xp).items()
     return faults + [_Fault("sigma", cause, Status.INVALID_SIGMA, bad) for cause, bad in in_sigma]
 
@@ -90,19 +100,28 @@ def refuse_faults(problem: Problem) -> None:
         refuse("sigma", _is_indefinite(problem.root), _indefinite_cause(problem.root))
 
 
+def value_status(problem: Problem) -> Array:
+    """For the faults that show in single entries."""
+    faults = _faults(lax.stop_gradient(problem), jnp)
+    return first_failure(*((fault.where.any(), fault.status) for fault in faults))
+
+
 def sanitise(problem: Problem) -> tuple[Problem, Array]:
     """A problem with its root, and the input status.
 
     A harmless problem takes the place of a bad one, so that every loop ends at once.
     """
+    if problem.noncentrality is not None:  # For the normal it is one more location.
+        moved = jnp.where(is_normal(problem.df), problem.noncentrality, 0)
+        problem = problem._replace(
+            loc=problem.loc + moved, noncentrality=problem.noncentrality - moved
+        )
     symmetric = problem.sigma / 2 + problem.sigma.T / 2
     if problem.known.checked:
         return problem._replace(sigma=symmetric), jnp.int32(Status.OK)
     root = traced_root(problem.sigma) if problem.root is None else problem.root
-    status = first_failure(
-        *((fault.where.any(), fault.status) for fault in _faults(lax.stop_gradient(problem), jnp)),
-        (_is_indefinite(root), Status.INVALID_SIGMA),
-    )
+    status = value_status(problem)
+    status = first_failure((status != 0, status), (_is_indefinite(root), Status.INVALID_SIGMA))
     m, d = len(problem.lower), len(problem.loc)
     harmless = Problem(
         lower=-jnp.ones(m),
@@ -113,6 +132,8 @@ def sanitise(problem: Problem) -> tuple[Problem, Array]:
         constraints=None if problem.constraints is None else jnp.eye(m, d),
         root=root._replace(matrix=jnp.eye(d), rank=jnp.int32(d), dropped=jnp.zeros(())),
         known=problem.known,
+        in_use=problem.in_use,
+        noncentrality=None if problem.noncentrality is None else jnp.zeros(d),
     )
     problem = problem._replace(sigma=symmetric, root=root)
     return jax.tree.map(lambda a, b: jnp.where(status == 0, a, b), problem, harmless), status

@@ -71,6 +71,8 @@ def to_original(problem: Problem, back: WayBack, log_s: Array, z: Array, free: A
     largest = jnp.finfo(z.dtype).max
     stretch = jnp.exp(jnp.minimum(-log_s, jnp.log(largest) - 1))
     centred = matmul(z, back.seen.T) + matmul(free, back.unseen.T)
+    if problem.noncentrality is not None:
+        centred += problem.noncentrality[None]
     return jnp.clip(problem.loc[None] + centred * stretch[:, None], -largest, largest)
 
 
@@ -91,6 +93,8 @@ def overshoot(problem: Problem, rows: Rows, log_s: Array, x: Array) -> tuple[Arr
     per_point = jnp.exp(jnp.maximum(log_s, jnp.log(info.tiny)))[:, None]
     values, size = x, jnp.abs(x) + jnp.abs(problem.loc)[None]
     size += jnp.sqrt(jnp.diag(problem.sigma))[None] / per_point
+    if problem.noncentrality is not None:
+        size += jnp.abs(problem.noncentrality)[None] / per_point
     overflowed = (size > info.max / 8).any(1, keepdims=True)
     if problem.constraints is not None:
         values = matmul(x, problem.constraints.T)

@@ -28,7 +28,10 @@ class InUse(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """lower <= constraints @ X <= upper for X ~ t_df(loc, sigma), with m rows and d coordinates."""
+    """lower <= constraints @ X <= upper for X ~ t_df(loc, sigma), with m rows and d coordinates.
+
+    With a noncentrality, X = loc + (Z + noncentrality) / s.
+    """
 
     lower: Array  # (m,)
     upper: Array  # (m,)
@@ -39,6 +42,7 @@ class Problem(NamedTuple):
     root: Root | None = None  # Of sigma. If sigma is traced, `sanitise` finds it.
     known: Known = Known()
     in_use: InUse | None = None
+    noncentrality: Array | None = None  # (d,)
 
     @property
     def sizes(self) -> InUse:

@@ -22,7 +22,10 @@ from .rows import Rows, infinity, standardise
 
 
 class System(NamedTuple):
-    """s * lower[j] <= z[target[j]] + coupling[j] @ z <= s * upper[j], for slot j and scale s."""
+    """s * lower[j] <= z[target[j]] + coupling[j] @ z <= s * upper[j], for slot j and scale s.
+
+    A noncentral t adds shift[j] to the middle.
+    """
 
     lower: Array  # (m,)
     upper: Array  # (m,)
@@ -33,11 +36,17 @@ class System(NamedTuple):
     target: Array  # (m,): the slot whose z each slot bounds. For a pivot that is its own.
     slots_in_use: Array | None  # (): any later ones are padding, as pivots without bounds.
     known: Known
+    shift: Array | None = None  # (m,)
     idle_first: Array | None = None  # (): whether slot 0 is room for a common factor, left unused.
 
     @property
     def intervals(self) -> tuple[Array, Array, Array]:
         return self.lower, self.upper, self.width
+
+    def sums(self, z: Array) -> Array:
+        """What each slot adds to its target's z, at one point."""
+        coupled = linear.matmul(self.coupling, z)
+        return coupled if self.shift is None else coupled + self.shift
 
     @property
     def size(self) -> Any:
@@ -190,6 +199,7 @@ def _system(
         target=target,
         slots_in_use=None if problem.in_use is None else problem.in_use.rows,
         known=problem.known,
+        shift=None if rows.shift is None else rows.shift[slots] / own,
     )
 
 

@@ -90,8 +90,13 @@ def is_empty(rows: Rows, factor: Factor) -> Array:
         bound + sign * jnp.minimum(by_precision(bound, 1e-11, 0) * (1 + abs(bound)), rows.width / 4)
         for bound, sign in ((rows.lower, 1), (rows.upper, -1))
     )
+    matrix = factor.loadings
+    if rows.shift is not None:  # 1 / s is one more unknown, and positive.
+        column = jnp.append(rows.shift / jnp.maximum(jnp.abs(rows.shift).max(), 1), 1)
+        matrix = jnp.column_stack([jnp.pad(matrix, ((0, 1), (0, 0))), column])
+        lower, upper = jnp.append(lower, 0), jnp.append(upper, infinity(upper))
     conflict = _least_violations(
-        factor.loadings, lower, upper, row_error=_row_error(rows), skip=factor.system.pivot.all()
+        matrix, lower, upper, row_error=_row_error(rows), skip=factor.system.pivot.all()
     )
     gap = jnp.abs(conflict).max()
     if gap.dtype == jnp.float64:

@@ -111,7 +111,7 @@ def choose_pivots(
         step=jnp.full(m, k, jnp.int32),
         free=variance > 0,
         variance=variance,
-        mean=jnp.zeros(m),
+        mean=jnp.zeros(m) if rows.shift is None else rows.shift,
         probes=jnp.asarray(np.random.default_rng(0).standard_normal((m, _PROBES)), float),
     )
     return lax.while_loop(lambda state: state.free.any() & (state.rank < most), advance, start)

@@ -40,7 +40,7 @@ def specialised(problem: Problem, *, small_sizes: Sequence[int], context: object
 
     assert root is not None
     problem = jax.tree.map(np.asarray, problem)
-    m, d = len(problem.lower), len(problem.loc)
+    m, d, delta = len(problem.lower), len(problem.loc), problem.noncentrality
     rows, columns = room_for(m, small_sizes), room_for(d, small_sizes)
     return Problem(
         lower=_padded(problem.lower, rows, fill=-np.inf),
@@ -54,6 +54,7 @@ def specialised(problem: Problem, *, small_sizes: Sequence[int], context: object
         root=root._replace(matrix=_padded(root.matrix, columns, columns)),
         known=Known(checked=True, independent=independent),
         in_use=InUse(rows=np.int32(m), coordinates=np.int32(d)),
+        noncentrality=None if delta is None else _padded(delta, columns),
     )
 
 

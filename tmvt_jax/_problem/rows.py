@@ -32,6 +32,7 @@ class Rows(NamedTuple):
     hidden_sd: Array  # (): the most that sigma's rounding could hide in a row if it looks singular.
     constant_error: Array  # (): the relative error if the rows taken as constant are not.
     empty: Array  # (): whether one row alone rules out every point.
+    shift: Array | None  # A noncentral row is (its normal + shift) / s.
 
     @property
     def intervals(self) -> tuple[Array, Array, Array]:
@@ -43,14 +44,17 @@ def infinity(like: Array) -> float:
     return by_precision(like, 1e250, 1e32)
 
 
+def with_infinities(x: Array) -> Array:
+    """True infinities in place of the stand-ins."""
+    return jnp.where(abs(x) < infinity(x), x, lax.stop_gradient(x) * jnp.inf)
+
+
 def vanishing_width(like: Array) -> float:
     """Far below rounding, yet far from underflow when a scale multiplies it."""
     return by_precision(like, 1e-40, 1e-12)
 
 
-def _in_deviations(
-    lower: Array, upper: Array, centre: Array, scale: Array, bounded: Array
-) -> Array:
+def in_deviations(lower: Array, upper: Array, centre: Array, scale: Array, bounded: Array) -> Array:
     """The standardised lower, upper and width, (3, m). A row not `bounded` is the whole line."""
     top, bottom = jnp.stack([lower, upper, upper]), jnp.stack([centre, centre, lower])
     scale, bounded, sign = scale[None], bounded[None], jnp.array([[-1], [1], [1]])
@@ -83,10 +87,19 @@ def standardise(problem: Problem) -> Rows:
     if not problem.known.independent:
         excluded, constant_error = judge_constant_rows(problem, root, spread, clearance)
 
+    shift = None
+    if (delta := problem.noncentrality) is not None:
+        matrix = jnp.eye(len(delta)) if constraints is None else constraints
+        shift, size = matmul(matrix, delta), matmul(jnp.abs(matrix), jnp.abs(delta))
+        # A row that varies with s alone is beyond the kernel, unless the shift is only rounding.
+        stray = ~varies & (jnp.abs(shift) > 1e3 * jnp.finfo(size.dtype).eps * size)
+        constant_error = jnp.where(stray.any(), jnp.inf, constant_error)
+        shift, excluded = jnp.where(varies, shift / scale, 0), excluded & ~stray.any()
+
     at_infinity = (lower == jnp.inf) | (upper == -jnp.inf)
     bounded = varies & ~at_infinity
     zero_width = bounded & (lower == upper)
-    lower, upper, width = _in_deviations(lower, upper, centre, scale, bounded)
+    lower, upper, width = in_deviations(lower, upper, centre, scale, bounded)
     unit_root = jnp.where(varies[:, None], spread.root / sd[:, None], 0)
     return Rows(
         lower=lower,
@@ -103,4 +116,5 @@ def standardise(problem: Problem) -> Rows:
         hidden_sd=hidden_sd,
         constant_error=constant_error,
         empty=at_infinity.any() | excluded,
+        shift=shift,
     )

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._interface.inputs import is_concrete
-from .._kernel.slots import Proposal
+from .._kernel.slots import Proposal, Steering
 from .._numerics.guards import if_finite
 from .._numerics.linear import matmul
 from .._numerics.student import is_normal
@@ -72,11 +72,9 @@ def _gains(common: CommonFactor, system: System, stiffness: Array, roughness: Ar
 
 @if_finite
 def _at_saddle(system: System, saddle: Saddle, common: CommonFactor | None, planned: Array) -> Any:
-    sites, stiffness = saddle_sites(system, saddle)
+    sites, stiffness, tempering = saddle_sites(system, saddle)
     fixed = lax.stop_gradient((system, stiffness))
     roughness = _roughness(*fixed)
-    # A slack row narrows the proposal at the saddle point but nowhere else, so it counts for less.
-    tempering = 0.9 * jnp.sqrt(stiffness + 1e-6)
     if common is None:
         return propose(system, sites, tempering), roughness, jnp.array(False)
     gains = _gains(lax.stop_gradient(common), *fixed, roughness)
@@ -100,7 +98,7 @@ def _with_slots(proposal: Proposal, like: Proposal) -> Proposal:
         return lax.pad(x, jnp.asarray(fill, x.dtype), [(added, 0, 0)] * x.ndim)
 
     slope, gain, sd = proposal.steering
-    steering = proposal.steering._make((resized(slope), resized(gain), resized(sd, 1.0)))
+    steering = Steering(resized(slope), resized(gain), resized(sd, 1.0))
     return Proposal(proposal.radius, resized(proposal.mean), steering)
 
 
@@ -110,9 +108,11 @@ def _first_choice(solution: Solution, planned: Array) -> tuple[Choice, Proposal,
     system, tilting = solution.factor.system, steered_tilting(solution)
     common = None
     if len(system.pivot) > _MOST_WITHOUT_FACTOR:
-        common = find_common_factor(solution.factor)
+        common = find_common_factor(solution.factor.cholesky, system.pivot)
     (proposal, roughness, used), sound = _at_saddle(system, solution.saddle, common, planned)
     sound &= planned != TILTING
+    if system.shift is not None:  # Sites follow s to first order, which a shift can far exceed.
+        sound &= planned != UNPLANNED
     if common is not None:
         system, _ = factor_first(system, common, used & sound)
     proposal = jax.tree.map(partial(jnp.where, sound), proposal, _with_slots(tilting, proposal))

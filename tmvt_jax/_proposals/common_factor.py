@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._numerics.approximations import by_precision
 from .._numerics.linear import matmul
-from .._problem.factor import Factor, System, unit_rows
+from .._problem.factor import System, unit_rows
 from .._problem.rows import infinity
 
 
@@ -31,9 +31,9 @@ def _off_diagonal(matrix: Array) -> Array:
     return jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
 
 
-def find_common_factor(factor: Factor) -> CommonFactor:
+def find_common_factor(cholesky: Array, pivot: Array) -> CommonFactor:
     """Exact if the pivots have one factor, and smooth in their correlations whatever they are."""
-    rows = jnp.where(factor.system.pivot[:, None], factor.cholesky, 0)
+    rows = jnp.where(pivot[:, None], cholesky, 0)
     between, small = _off_diagonal(matmul(rows, rows.T)), by_precision(rows, 1e-12, 1e-6)
     # Spearman's triads: a squared loading is r_ij r_ik / r_jk, here averaged over j and k.
     squares = (between**2).sum(1)
@@ -86,6 +86,7 @@ def factor_first(system: System, common: CommonFactor, used: Array) -> tuple[Sys
         pivot=jnp.append(True, system.pivot),
         target=jnp.pad(system.target + 1, (1, 0)),
         slots_in_use=None if system.slots_in_use is None else system.slots_in_use + 1,
+        shift=None if system.shift is None else jnp.pad(system.shift / divisor, (1, 0)),
         idle_first=~used,
     )
     return enlarged, divisor

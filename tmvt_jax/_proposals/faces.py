@@ -12,17 +12,20 @@ they are continuous in the parameters, so the derivative at fixed uniforms is un
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._interface.status import first_failure, precision_status
 from .._numerics import student
 from .._numerics.approximations import by_precision
 from .._problem.checks import sanitise
-from .._problem.definition import Problem
-from .._problem.factor import Factor, factorise
+from .._problem.definition import Known, Problem
+from .._problem.factor import Factor, System, factorise
 from .._problem.rows import Rows, infinity, standardise
 from .._running.programs import light_jit
 from .rounding import tail_rounding
+from .saddle import find_saddle
 
 
 class Faces(NamedTuple):
@@ -36,7 +39,9 @@ class Faces(NamedTuple):
     log_shrink: Array  # (): the probability outside is exp(df * log_shrink) times that of `rows`.
     certain: Array  # (): whether the region has no volume, so that every point is outside.
     rounding: Array  # (): the relative error that rounding leaves in the probability.
-    status: Array  # Of the inputs.
+    status: Array
+    # For a noncentral t: each face's tilt for the scale. `log_tail` is then psi*, a bound on it.
+    tilt: Array | None
 
     @property
     def are_none(self) -> Array:
@@ -62,6 +67,34 @@ def _within_range(problem: Problem, rows: Rows) -> tuple[Rows, Array]:
     return rows._replace(lower=lower, upper=upper, width=width), log_shrink
 
 
+def _tilt_faces(distance: Array, rows: Rows) -> tuple[Array, Array]:
+    """The tilt of the scale and psi*, for the region of one row that lies beyond each face."""
+    assert rows.shift is not None
+
+    def beyond(distance: Array, shift: Array) -> tuple[Array, Array]:
+        far, one = jnp.full(1, infinity(distance)), jnp.ones(1, bool)
+        system = System(
+            distance[None],
+            far,
+            far,
+            jnp.zeros((1, 1)),
+            rows.df,
+            one,
+            jnp.zeros(1, int),
+            None,
+            Known(independent=True),
+            shift[None],
+        )
+        saddle = find_saddle(system)
+        # The margin is for rounding and the solver's last step, since draws need a true bound.
+        margin = 4 * saddle.error + by_precision(distance, 1e-9, 1e-5) * (1 + jnp.abs(saddle.psi))
+        return saddle.tilt[0], lax.stop_gradient(
+            jnp.where(saddle.psi > -jnp.inf, saddle.psi + margin, -jnp.inf)
+        )
+
+    return jax.vmap(jax.vmap(beyond))(distance, jnp.stack([-rows.shift, rows.shift], 1))
+
+
 @light_jit
 def find_faces(problem: Problem, *, order: Array | None = None) -> Faces:
     problem, status = sanitise(problem)
@@ -72,14 +105,26 @@ def find_faces(problem: Problem, *, order: Array | None = None) -> Faces:
 
     fixed, fixed_distance = lax.stop_gradient((rows, distance))
     absent = fixed_distance >= far[:, None]
-    log_tail = student.log_cdf(-jnp.where(absent, jnp.inf, fixed_distance), fixed.df)
+    certain, tilt = rows.empty | rows.zero_width.any(), None
+    if rows.shift is None:
+        log_tail = student.log_cdf(-jnp.where(absent, jnp.inf, fixed_distance), fixed.df)
+    else:
+        # If every point is outside, the first face is one that all of them cross.
+        everywhere = certain & jnp.eye(1, distance.size, dtype=bool).reshape(distance.shape)
+        distance = jnp.where(everywhere, -far[:, None], distance)
+        absent &= ~everywhere
+        tilt, log_tail = _tilt_faces(jnp.where(absent, 0, distance), rows)
+        failed = (~absent & (log_tail == -jnp.inf)).any()
+        status = first_failure((status != 0, status), (failed, precision_status(log_tail)))
+        log_tail = jnp.where(absent, -jnp.inf, log_tail)
     top = jnp.nan_to_num(log_tail.max(), neginf=0)
     # Each row counts by its tail, and a lost deviation by how fast the largest tail falls.
     rounding = (tail_rounding(fixed, top) * jnp.exp(log_tail.max(1) - top)).max()
     rounding += factor.lost_sd * jnp.sqrt(jnp.minimum(1 + 2 * jnp.abs(top), 1 + fixed.df)) / 2
     rounding += fixed.constant_error / jnp.maximum(jnp.exp(top), jnp.finfo(top.dtype).tiny)
-    certain = rows.empty | rows.zero_width.any()
-    return Faces(problem, rows, factor, distance, log_tail, log_shrink, certain, rounding, status)
+    return Faces(
+        problem, rows, factor, distance, log_tail, log_shrink, certain, rounding, status, tilt
+    )
 
 
 def pick_by_mass(log_mass: Array, u: Array) -> tuple[Array, Array]:

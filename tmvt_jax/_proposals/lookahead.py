@@ -18,7 +18,9 @@ _WIDEN = 1.15  # The scale's proposal is this much wider than its fit, to keep w
 
 
 def propose(system: System, sites: Sites, tempering: Array) -> Proposal:
-    """`tempering` in [0, 1] scales the sites' precision and keeps their means: less is wider."""
+    """`tempering` in [0, 1], for all rows or for each, scales the sites' precision and keeps their
+    means: less is wider.
+    """
     rows = unit_rows(system)
     m = len(rows)
     precision = tempering * sites.precision
@@ -38,5 +40,10 @@ def propose(system: System, sites: Sites, tempering: Array) -> Proposal:
     rate = jnp.where(is_normal(system.df), 0, rate)
     gain = -jnp.tril(quadratic, -1) * variance[:, None]
     steering = Steering(rate / jnp.exp(sites.log_s), gain, jnp.sqrt(variance))
-    scale_proposal = radius.matched(sites.log_s, sites.curvature / _WIDEN**2, system.df)
+    curvature = sites.curvature
+    if system.shift is not None:  # s may then meet a wall on one side alone, so it stays wide.
+        curvature = jnp.minimum(
+            curvature, radius.finite_df(system.df) * (2 + jnp.exp(2 * sites.log_s))
+        )
+    scale_proposal = radius.matched(sites.log_s, curvature / _WIDEN**2, system.df)
     return Proposal(scale_proposal, mean - rate, steering)

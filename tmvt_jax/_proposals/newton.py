@@ -64,6 +64,8 @@ def _central_path(mu: Array, log_s: Array, system: System) -> tuple[Array, Array
     def advance(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (z, terms), k = state, step if system.known.independent else pick(order, step)
         (lower, upper, width, mu), shift = pick(table, k), matmul(pick(system.coupling, k), z)
+        if system.shift is not None:
+            shift += pick(system.shift, k)
         ends = s * lower - shift, s * upper - shift
         interval = frame(ends[0] - mu, ends[1] - mu, s * width)
         log_mass, offset = anchored_moments(interval.near, interval.width, order=1)
@@ -101,7 +103,7 @@ def _expand(mu: Array, z: Array, radial: Any, radial_rate: Any, system: System) 
     """psi's Hessian is diagonal in the shifts, so two products with it give all of it."""
     (scale, slope), (scale_rate, slope_rate) = radial, radial_rate
     log_s_rate, ones = scale_rate.log_s, jnp.ones_like(z)
-    at = matmul(system.coupling, z) + mu, scale.log_s * ones
+    at = system.sums(z) + mu, scale.log_s * ones
     with_slopes = jax.value_and_grad(_log_masses, (0, 1))
     (log_masses, first), hessian = jax.linearize(lambda *x: with_slopes(*x, system), *at)
     (curvature, mixed), (_, by_scales) = hessian(ones, 0 * ones)[1], hessian(0 * ones, ones)[1]

@@ -26,7 +26,7 @@ from .._running.points import Points, uniforms
 from .._running.programs import medium_jit
 from .lookahead import propose
 from .saddle import Saddle
-from .sites import fit_sites, saddle_sites
+from .sites import fit_sites
 from .solution import Solution, steered_tilting
 
 # A plan stores the number of its candidate, so new candidates go at the end.
@@ -53,9 +53,7 @@ def pilot_points(n: int) -> int:
 
 @if_finite
 def _fitted(system: System, saddle: Saddle, temperings: Array) -> Proposal:
-    return lax.map(
-        partial(propose, system, fit_sites(system, saddle_sites(system, saddle)[0])), temperings
-    )
+    return lax.map(partial(propose, system, fit_sites(system, saddle)), temperings)
 
 
 @medium_jit

@@ -36,6 +36,8 @@ def input_rounding(rows: Rows, factor: Factor, saddle: Saddle) -> Array:
     second = jnp.abs(saddle.stiffness) * factor.elimination_growth / own**2
     from_sigma = (force**2 + second) * rows.growth[slots] / 4  # One rounding is eps / 2.
     from_loc = force * jnp.abs(rows.centre / rows.scale)[slots] * jnp.exp(saddle.log_s)
+    if rows.shift is not None:
+        from_loc += force * jnp.abs(rows.shift)[slots]
     from_root = ((force * rows.lost_sd[slots]) ** 2).sum() / 2
     eps = jnp.finfo(own.dtype).eps
     return eps * (from_sigma + from_loc).sum() + from_root + rows.constant_error

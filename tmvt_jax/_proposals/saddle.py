@@ -62,7 +62,11 @@ def _scaled(system: System, factor: Array) -> System:
     kept = (abs(bounds) < infinity(bounds)) & (factor[None] > 0)
     lower, upper, width = jnp.where(kept, bounds * factor[None], free)
     return system._replace(
-        lower=lower, upper=upper, width=width, coupling=system.coupling * factor[:, None]
+        lower=lower,
+        upper=upper,
+        width=width,
+        coupling=system.coupling * factor[:, None],
+        shift=None if system.shift is None else system.shift * factor,
     )
 
 
@@ -102,7 +106,7 @@ def _search(system: System) -> tuple[Iterate, Array]:
         better = solved & (found.envelope < search.best.envelope)
         best, factor = choose_tree(better, (found, factor), (search.best, search.factor))
 
-        s, values = radius.to_multiplier(found.log_s), matmul(system.coupling, found.z)
+        s, values = radius.to_multiplier(found.log_s), system.sums(found.z)
         broken = (~pivot & ((values < s * system.lower) | (values > s * system.upper))).any()
         thin = (pivot | (jnp.abs(found.z) < slight)).all() | (limit >= thinnest)
         ended = exact & jnp.where(with_walls, thin | ~solved, solved | ~may_stall)

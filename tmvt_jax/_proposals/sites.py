@@ -31,7 +31,7 @@ from .._problem.factor import System, unit_rows
 from .._problem.rows import infinity
 from .saddle import Saddle
 
-_ROUNDS = 10  # Fixed, so that the fit is smooth. It need only be close: weights correct it.
+_ROUNDS = 12  # Fixed, so that the fit is smooth. It need only be close: weights correct it.
 _RATE = 0.6  # Undamped parallel updates oscillate under strong positive correlation.
 _LIKENESS = 6  # A row counts as a copy of another by this power of their correlation.
 
@@ -54,17 +54,39 @@ class Sites(NamedTuple):
         """The same sites for the system that `factor_first` makes."""
         powers = 2, 1, -1, 1, -1
         by_row = (jnp.pad(x * divisor**k, (1, 0)) for x, k in zip(self, powers, strict=False))
-        return self._make((*by_row, self.log_s, self.curvature))
+        return self._replace(**dict(zip(self._fields, by_row, strict=False)))
 
 
-def saddle_sites(system: System, saddle: Saddle) -> tuple[Sites, Array]:
-    """The sites, and each row's stiffness. A dependent row pushes, but has no precision."""
+class AtSaddle(NamedTuple):
+    sites: Sites
+    stiffness: Array  # (m,)
+    tempering: Array  # (m,): the share of each site's precision that holds away from that point.
+
+
+def _tempering(coupling: Array, stiffness: Array, at_ends: Array) -> Array:
+    """`at_ends` is the density of each row's cut law at its two ends together.
+
+    A slack row counts for less. And a wall curves the law sharply only where it stands: beyond it
+    the tail is exponential, so the rows may narrow a z no more than their ends' densities imply.
+    """
+    mild, reach = 0.9 * jnp.sqrt(stiffness + 1e-12), jnp.sqrt(coupling**2 + 1e-12)
+    allowed = at_ends * matmul(reach, matmul(at_ends, reach) + 2) / (reach**2).sum(1) / 3
+    excess = mild * stiffness / (allowed + 1e-12)
+    return mild * lax.rsqrt(1 + jnp.minimum(excess, 1e6) ** 2)
+
+
+def saddle_sites(system: System, saddle: Saddle) -> AtSaddle:
+    """A dependent row pushes, but has no precision."""
     rows, s = unit_rows(system), radius.to_multiplier(saddle.log_s)
-    shift = matmul(system.coupling, saddle.z) + saddle.tilt[1:]
+    shift = system.sums(saddle.z) + saddle.tilt[1:]
     ends = s * system.lower - shift, s * system.upper - shift
     reflected, near, width = frame(*ends, s * system.width)
     log_mass, offset, variance = anchored_moments(near, width, order=2)
     stiffness = jnp.where(system.pivot, jnp.maximum(1 - variance, 0), 0)
+    at_near = jnp.exp(jnp.where(is_anchored(near, width), 0, -near * near / 2) - log_mass)
+    at_far = far_density(near, width) * jnp.exp(-log_mass)
+    at_ends = jnp.where(system.pivot, jnp.minimum(at_near + at_far, 100), 0)
+    tempering = _tempering(system.coupling, stiffness, at_ends)
     # The floor keeps the sum of the sites well conditioned.
     floor = by_precision(rows, 1e-9, 1e-4) * (rows**2).sum(1)
     precision = stiffness / (variance + floor + ~system.pivot)
@@ -72,11 +94,9 @@ def saddle_sites(system: System, saddle: Saddle) -> tuple[Sites, Array]:
     mean, curvature = matmul(rows, saddle.z), df * (1 + s * s)
     sites = Sites(precision, saddle.force, mean, still, still, saddle.log_s, curvature)
     if system.known.normal:
-        return sites, stiffness
+        return AtSaddle(sites, stiffness, tempering)
 
     # A site's centre follows s as the two bounds do, each by its share of the stiffness.
-    at_near = jnp.exp(jnp.where(is_anchored(near, width), 0, -near * near / 2) - log_mass)
-    at_far = far_density(near, width) * jnp.exp(-log_mass)
     far_stiffness = at_far * (far_offset(near, width) - offset)
     far_share = far_stiffness / (stiffness + by_precision(rows, 1e-12, 1e-6))
     bound = jnp.where(reflected, system.upper, system.lower)
@@ -93,13 +113,15 @@ def saddle_sites(system: System, saddle: Saddle) -> tuple[Sites, Array]:
     curvature += jnp.where(system.pivot, widening, 0).sum()
     curvature += jnp.maximum(matmul(force_rate, centre_rate), 0)
     sites = sites._replace(force_rate=force_rate, mean_rate=mean_rate, curvature=curvature)
-    return sites, stiffness
+    return AtSaddle(sites, stiffness, tempering)
 
 
-def fit_sites(system: System, first: Sites) -> Sites:
+def fit_sites(system: System, saddle: Saddle) -> Sites:
     """Damped parallel rounds from the saddle point's sites."""
     rows, df = unit_rows(system), radius.finite_df(system.df)
-    m = len(rows)
+    first, _, tempering = saddle_sites(system, saddle)
+    first = first._replace(precision=first.precision * tempering)
+    m, moved = len(rows), 0 if system.shift is None else system.shift
     # A floor under each row's variance keeps a site from swamping the cavity it is removed from.
     floor = by_precision(rows, 1e-7, 1e-3)
     # The sites follow log s only to first order, so a step stays within its spread.
@@ -122,7 +144,7 @@ def fit_sites(system: System, first: Sites) -> Sites:
         def cut(log_s: Array) -> tuple[Array, Array, Array]:
             """Each cavity law's log mass, mean, and variance over its own, within the bounds."""
             s = jnp.exp(log_s)
-            ends = s * system.lower, s * system.upper
+            ends = s * system.lower - moved, s * system.upper - moved
             a, b = ((end - cavity_mean) / sd for end in ends)
             interval = frame(a, b, s * system.width / sd)
             log_mass, offset, spread = anchored_moments(interval.near, interval.width, order=2)

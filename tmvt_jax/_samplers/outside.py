@@ -4,6 +4,9 @@
 2. Draw the scale given t: s^2 is gamma, with shape (df + 1) / 2 and rate (df + t^2) / 2.
 3. Draw normals z, and move them along the row's loadings until the row is s t.
 4. Accept with probability one over the number of rows outside, which is at least 1 / m.
+
+A noncentral t has no such inversion. There the scale comes first, from the face's own tilt, and its
+weight joins the chance of acceptance.
 """
 
 from typing import NamedTuple
@@ -15,8 +18,10 @@ from jax import Array, lax
 from .._interface.status import Status, first_failure, precision_status
 from .._kernel import radius
 from .._numerics import student, student_quantile
-from .._numerics.approximations import normal_quantile
+from .._numerics.approximations import LOG_ROOT_2PI, normal_quantile
+from .._numerics.interval import anchor, half_line
 from .._numerics.linear import matmul
+from .._numerics.normal_draw import draw
 from .._proposals.faces import Faces, pick_by_mass
 from .._proposals.rounding import ROUNDING_LIMIT
 from .._running.hints import all_in_batch
@@ -42,6 +47,18 @@ def _given_row(t: Array, df: Array, u: Array) -> tuple[Array, Array]:
         )
 
     return lax.cond(all_in_batch(student.is_normal(df)), lambda: (jnp.zeros_like(t), t), with_scale)
+
+
+def _by_tilting(faces: Faces, face: Array, shift: Array, u: Array) -> tuple[Array, Array, Array]:
+    """The log weight less the face's psi*, log s, and the row's normal, signed outwards."""
+    assert faces.tilt is not None
+    df = jnp.broadcast_to(faces.rows.df, face.shape)
+    log_s, log_weight = radius.draw_scale(radius.tilted(faces.tilt.ravel()[face], df), df, u[1])
+    bound = radius.to_multiplier(log_s) * faces.distance.ravel()[face] - shift
+    near = half_line(jnp.array(False), bound).near
+    (offset, log_mass), start = draw(u[0], 1 - u[0], near, width=None), anchor(near, width=None)
+    log_weight += log_mass - start**2 / 2 - LOG_ROOT_2PI
+    return log_weight - faces.log_tail.ravel()[face], log_s, start + offset
 
 
 class OutsideProposer(NamedTuple):
@@ -77,16 +94,22 @@ class OutsideProposer(NamedTuple):
         )
         face, _ = pick_by_mass(log_tail, u[0])
         row, side = face // 2, jnp.where(face % 2 == 1, 1.0, -1.0)
-        t = -side * student_quantile.quantile(log_tail[face] + jnp.log(u[1]), rows.df, log=True)
-        log_s, value = _given_row(t, rows.df, u[2:4])
+        if rows.shift is None:
+            t = -side * student_quantile.quantile(log_tail[face] + jnp.log(u[1]), rows.df, log=True)
+            log_chance, (log_s, value) = jnp.zeros_like(t), _given_row(t, rows.df, u[2:4])
+        else:
+            log_chance, log_s, value = _by_tilting(faces, face, side * rows.shift[row], u[1:3])
+            value *= side
 
         z, along = normal_quantile(u[4:]), loadings[row].T
         length = jnp.maximum((along**2).sum(0), 0.5)  # It is 1 to rounding, or 0 for a constant.
         z += along * ((value - (along * z).sum(0)) / length)[None]
         values, s = matmul(loadings, z), radius.to_multiplier(log_s)[None]
+        if rows.shift is not None:
+            values += rows.shift[:, None]
         crossed = (values < s * rows.lower[:, None]) | (values > s * rows.upper[:, None])
         crossed |= jnp.arange(len(loadings))[:, None] == row[None]
-        log_chance = jnp.where(faces.certain, 0, -jnp.log(crossed.sum(0, dtype=float)))
+        log_chance -= jnp.where(faces.certain, 0, jnp.log(crossed.sum(0, dtype=float)))
         return log_chance, log_s + faces.log_shrink, z
 
     def resolves(self, typical: Array) -> Array:

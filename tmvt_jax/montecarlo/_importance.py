@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._interface.inputs import KeyLike, as_count, as_key
-from .._interface.status import describe, first_failure, report
+from .._interface.results import WeightedDraws
+from .._interface.status import first_failure, report
 from .._running.chunks import Layout
 from .._running.functions import run_with_function
 from ._average import (
@@ -42,23 +43,6 @@ class Proposal(NamedTuple):
 
     sample: Callable[[Array], Any]
     log_density: Callable[[Any], Any]
-
-
-class WeightedDraws(NamedTuple):
-    """Draws from a proposal, with the log of the target's density over the proposal's.
-
-    Attributes:
-        x: The n points, along the first axis.
-        log_weights: Of shape (n,).
-        status: A `Status` code.
-    """
-
-    x: Array
-    log_weights: Array
-    status: Array
-
-    def __repr__(self) -> str:
-        return describe(self)
 
 
 def importance(

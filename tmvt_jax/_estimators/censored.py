@@ -1,0 +1,141 @@
+"""The log likelihood of one row of data, whose coordinates are observed, censored or missing.
+
+1. Put the observed coordinates first and the missing ones last, and factor sigma in that order.
+2. The k observed ones give a density. Given them, the censored ones are a t with df + k.
+3. One censored coordinate is a closed form. More make a triangular system for the kernel, which
+   runs on the look-ahead proposal at the saddle point.
+
+No step depends on the parameters through a discrete choice, so the result is smooth in them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._interface.status import Status, first_failure, precision_status
+from .._kernel.slots import Proposal
+from .._numerics import student
+from .._numerics.guards import if_finite
+from .._numerics.linear import solve_lower
+from .._problem.definition import Known
+from .._problem.factor import System
+from .._problem.rows import in_deviations, with_infinities
+from .._proposals.lookahead import propose
+from .._proposals.rounding import ROUNDING_LIMIT
+from .._proposals.saddle import Saddle, find_saddle, has_converged
+from .._proposals.sites import saddle_sites
+from .._running.nets import Settings
+from .inside import Weights
+from .integrate import Accuracy, integrate
+from .verdict import is_degenerate
+
+
+class Row(NamedTuple):
+    """Coordinates in the order observed, censored, missing, in units of their deviations."""
+
+    lower: Array  # (d,), from loc.
+    upper: Array
+    width: Array
+    cholesky: Array  # (d, d), of the correlation matrix.
+    observed: Array  # (): how many are,
+    censored: Array  # and how many are censored.
+
+
+class Term(NamedTuple):
+    log_prob: Array
+    variance: Array  # From the two halves of its net, so of one degree of freedom.
+    plain_variance: Array  # What plain points would have left.
+    rounding: Array
+    status: Array
+
+
+class Given(NamedTuple):
+    """The censored coordinates given the observed ones, and the log density of those."""
+
+    system: System
+    log_density: Array
+    distance: Array  # The squared length of the observed ones' normals.
+
+
+def _given_observed(row: Row, df: Array, slots: int, known: Known) -> Given:
+    index, k = jnp.arange(len(row.lower)), row.observed
+    seen, pivots = index < k, jnp.diag(row.cholesky)
+    z = jnp.where(seen, solve_lower(row.cholesky, jnp.where(seen, row.lower, 0)), 0)
+    distance, capped, count = (z * z).sum(), student.capped_df(df), k.astype(float)
+    # A product of conditionals, which cannot cancel at large df.
+    steps = index.astype(float)
+    peaks = student.log_peak(capped + steps) + jnp.log1p(steps / capped) / 2 - jnp.log(pivots)
+    log_density = jnp.where(seen, peaks, 0).sum() - (capped + count) / 2 * jnp.log1p(
+        distance / capped
+    )
+    stretch = jnp.sqrt((1 + distance / capped) / (1 + count / capped))
+
+    slot = jnp.arange(slots)
+    used, place = slot < row.censored, jnp.minimum(k + slot, len(index) - 1)
+    block = jnp.where(jnp.outer(used, used), row.cholesky[place][:, place], jnp.eye(slots))
+    own, centre = jnp.diag(block), (row.cholesky[place] * z[None]).sum(1)
+    lower, upper, _ = in_deviations(row.lower[place], row.upper[place], centre, stretch * own, used)
+    zeros = jnp.zeros(slots)
+    width = in_deviations(zeros, row.width[place], zeros, stretch * own, used)[2]
+    system = System(
+        lower=lower,
+        upper=upper,
+        width=width,
+        coupling=jnp.tril(block / own[:, None], -1),
+        df=df + count,
+        pivot=jnp.ones(slots, bool),
+        target=slot,
+        slots_in_use=row.censored,
+        known=known,
+    )
+    return Given(system, log_density, distance)
+
+
+@if_finite
+def _look_ahead(system: System, saddle: Saddle) -> Proposal:
+    sites, _, tempering = saddle_sites(system, saddle)
+    return propose(system, sites, tempering)
+
+
+def _by_points(system: System, key: Array, settings: Settings) -> tuple[Array, ...]:
+    """The log mass, the two variances of a `Term`, and a status."""
+    saddle, zero = find_saddle(system), jnp.zeros(())
+    proposal, sound = _look_ahead(system, saddle)
+    accuracy = Accuracy(rtol=zero, sharpness=zero, rare_mass=zero, spent=jnp.int32(0))
+    integral = integrate(settings, Weights(system, proposal), key, accuracy)
+    status = first_failure(
+        (~(sound & has_converged(saddle)), precision_status(zero)),
+        (is_degenerate(integral), Status.UNRELIABLE),
+    )
+    plain = 1 / integral.effective_size - 1 / integral.n.astype(float)
+    return integral.log_mean, integral.rel_error**2, plain, status
+
+
+def log_likelihood_of(
+    row: Row, key: Array, df: Array, *, slots: int, known: Known, settings: Settings
+) -> Term:
+    """`slots` is the most coordinates that any row may have censored."""
+    given = _given_observed(row, df, max(slots, 1), known)
+    system, zero = given.system, jnp.zeros(())
+    log_mass, variance, plain, status = zero, zero, zero, jnp.int32(Status.OK)
+    if slots > 1:
+        found = _by_points(system, key, settings)
+        log_mass, variance, plain, status = (jnp.where(row.censored > 1, x, 0) for x in found)
+    if slots > 0:
+        a, b, width = (with_infinities(x[0]) for x in system.intervals)
+        log_mass += jnp.where(row.censored == 1, student.log_mass(a, b, system.df, width), 0)
+
+    log_prob = given.log_density + log_mass
+    # A pivot's rounding acts through the squared length of the normals that the row needs.
+    in_use = jnp.arange(len(row.lower)) < row.observed + row.censored
+    depth = jnp.minimum(given.distance + 2 * jnp.abs(log_mass), df + len(in_use))
+    growth = jnp.where(in_use, jnp.diag(row.cholesky) ** -2, 0).sum()
+    rounding = lax.stop_gradient(
+        jnp.finfo(zero.dtype).eps * (growth * (1 + depth) / 2 + jnp.abs(log_prob))
+    )
+    precise = jnp.isfinite(log_prob) & (
+        rounding < jnp.maximum(ROUNDING_LIMIT, 1e-5 * jnp.abs(log_prob))
+    )
+    status = first_failure((~precise, precision_status(zero)), (True, status))
+    return Term(log_prob, variance, lax.stop_gradient(plain), rounding, status)

@@ -1,0 +1,173 @@
+"""The log likelihood of many rows that share sigma, in memory that does not grow with their number.
+
+1. Check, scale and factor sigma once.
+2. Take the rows a batch at a time. A batch factors sigma again only if a row needs another order.
+3. `censored.py` gives each row's term, from a Sobol net of its own, so that errors average out.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._interface.inputs import is_concrete
+from .._interface.results import Likelihood
+from .._interface.status import Status, first_failure, has_value
+from .._numerics.linear import cholesky
+from .._numerics.student import is_normal
+from .._problem.checks import nan_unless, value_status
+from .._problem.data import Data, row_faults
+from .._problem.definition import Known, Problem
+from .._running.chunks import power_of_two_below
+from .._running.hints import all_in_batch, runs_eagerly
+from .._running.nets import Settings
+from .._running.programs import medium_jit
+from .._running.threads import map_threads, thread_count
+from .censored import Row, Term, log_likelihood_of
+
+# Rows times d^2: in a batch on a CPU and elsewhere, and the most whose steps a gradient stores.
+_BATCH, _DEVICE_BATCH, _MOST_STORED = 2**12, 2**16, 2**19
+_MOST_GAIN = 25  # What a net usually saves in variance over plain points, at best.
+
+
+class _Shared(NamedTuple):
+    scale: Array
+    correlation: Array
+    cholesky: Array
+    df: Array
+    status: Array
+
+
+class _Shape(NamedTuple):
+    slots: int  # The most coordinates that any row may have censored.
+    normal: bool
+    settings: Settings
+
+
+def _share(problem: Problem) -> _Shared:
+    """The identity stands in for a bad sigma."""
+    status, identity = value_status(problem), jnp.eye(len(problem.sigma))
+
+    def scaled(sigma: Array) -> tuple[Array, Array, Array]:
+        scale = jnp.sqrt(jnp.diag(sigma))
+        correlation = (sigma + sigma.T) / 2 / scale[:, None] / scale[None, :]
+        return scale, correlation, cholesky(correlation)
+
+    definite = jnp.isfinite(scaled(lax.stop_gradient(problem.sigma))[2]).all()
+    status = first_failure((status != 0, status), (~definite, Status.INVALID_SIGMA))
+    df = jnp.where(status == 0, problem.df, jnp.inf)
+    return _Shared(*scaled(jnp.where(status == 0, problem.sigma, identity)), df, status)
+
+
+def _kinds(lower: Any, upper: Any) -> Any:
+    """0 for an observed coordinate, 1 for a censored one, and 2 for a missing one."""
+    return 1 - (lower == upper).astype("int32") + ((lower == -np.inf) & (upper == np.inf))
+
+
+def _batch(shape: _Shape, key: Array, shared: _Shared, data: Data, index: Array) -> Term:
+    faults = ((where.any(1), status) for *_, status, where in row_faults(data, jnp))
+    status = first_failure((shared.status != 0, shared.status), *faults)
+    good, scale = (status == 0)[:, None], shared.scale[None]
+    lower, upper, loc = (
+        jnp.where(good, x, y) for x, y in zip(data, (-jnp.inf, jnp.inf, 0), strict=True)
+    )
+    kinds = _kinds(lower, upper)
+    order = jnp.argsort(kinds, axis=1, stable=True)
+
+    def standardised(top: Array, bottom: Array) -> Array:
+        finite = jnp.isfinite(top - bottom)
+        gap = jnp.where(finite, top, 0) - jnp.where(finite, bottom, 0)
+        return jnp.take_along_axis(
+            jnp.where(finite, gap / scale, lax.stop_gradient(top - bottom)), order, 1
+        )
+
+    factors = lax.cond(
+        all_in_batch(jnp.diff(kinds, axis=1) >= 0),
+        lambda: jnp.broadcast_to(shared.cholesky[None], (len(order), *shared.cholesky.shape)),
+        lambda: jax.vmap(lambda own: cholesky(shared.correlation[own][:, own]))(order),
+    )
+    # An observed value is both its bounds, and each takes half of its derivative.
+    value = standardised(jnp.where(kinds == 0, lower / 2 + upper / 2, lower), loc)
+    counts = ((kinds == kind).sum(1, dtype=jnp.int32) for kind in (0, 1))
+    rows = Row(value, standardised(upper, loc), standardised(upper, lower), factors, *counts)
+    known = Known(independent=True, normal=shape.normal)
+    one = partial(
+        log_likelihood_of, df=shared.df, slots=shape.slots, known=known, settings=shape.settings
+    )
+    terms = jax.vmap(one)(rows, jax.vmap(partial(jax.random.fold_in, key))(index))
+    log_jacobian = jnp.where(kinds == 0, jnp.log(scale), 0).sum(1)
+    status = first_failure((status != 0, status), (True, terms.status))
+    log_prob = jnp.where(has_value(status), terms.log_prob - log_jacobian, jnp.nan)
+    return terms._replace(log_prob=log_prob, status=status)
+
+
+def _rows_at(data: Data, index: Any, xp: Any) -> Data:
+    """Past the last row, that row is repeated."""
+    return Data(*(x[xp.minimum(index, len(x) - 1)] for x in data))
+
+
+def _summed(terms: Term, xp: Any) -> Likelihood:
+    # The halves of a net differ by more than its error, and with few rows may agree by chance.
+    variance = terms.variance.sum() + terms.plain_variance.max(initial=0) / _MOST_GAIN
+    bias = terms.variance.sum() / 2  # Of the logs of unbiased estimates.
+    total = terms.log_prob.sum()
+    std_error = xp.sqrt(
+        variance + bias**2 + (terms.rounding**2).sum() + (xp.finfo(total.dtype).eps * total) ** 2
+    )
+    return Likelihood(terms.log_prob, total, std_error, terms.status)
+
+
+@partial(medium_jit, static_argnums=0)
+def _eager_batch(shape: _Shape, key: Array, problem: Problem, data: Data, index: Array) -> Term:
+    return _batch(shape, key, _share(problem), data, index)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _traced(shape: _Shape, size: int, key: Array, problem: Problem, data: Data) -> Likelihood:
+    shared, rows, d = _share(problem), data.rows, len(problem.sigma)
+    batches = -(-rows // size)
+    size = -(-rows // batches)
+    index = jnp.arange(batches * size, dtype=jnp.int32).reshape(batches, size)
+    own = [_rows_at(data, index, jnp)[k] if len(x) > 1 else None for k, x in enumerate(data)]
+
+    def run(step: tuple[list[Array | None], Array]) -> Term:
+        parts = (
+            jnp.broadcast_to(x, (size, d)) if y is None else y
+            for x, y in zip(data, step[0], strict=True)
+        )
+        return _batch(shape, key, shared, Data(*parts), step[1])
+
+    terms = lax.map(jax.checkpoint(run) if rows * d * d > _MOST_STORED else run, (own, index))
+    result = _summed(jax.tree.map(lambda x: x.ravel()[:rows], terms), jnp)
+    # Every parameter then has NaN gradients, and not only those that the bad row reads.
+    whole = problem._replace(loc=data.loc, lower=data.lower, upper=data.upper)
+    total = nan_unless(has_value(result.status).all(), result.total, whole)
+    return result._replace(total=total, std_error=lax.stop_gradient(result.std_error))
+
+
+def likelihood(key: Array, data: Data, problem: Problem, n: int) -> Likelihood:
+    """`problem` holds sigma and df."""
+    rows, d = data.rows, len(problem.sigma)
+    if rows == 0:
+        return Likelihood(jnp.zeros(0), jnp.zeros(()), jnp.zeros(()), jnp.zeros(0, jnp.int32))
+    slots = d
+    if is_concrete(data.lower, data.upper):
+        slots = int((_kinds(data.lower, data.upper) == 1).sum(1).max())
+    normal = is_concrete(problem.df) and bool(is_normal(np.asarray(problem.df)))
+    shape = _Shape(slots, normal, Settings(2, power_of_two_below(n - 1), None, slots))
+    size = max((_BATCH if jax.default_backend() == "cpu" else _DEVICE_BATCH) // max(d * d, 32), 1)
+    problem = problem._replace(root=None)
+    if not runs_eagerly((key, data, problem)):
+        return _traced(shape, size, key, problem, data)
+
+    def run(first: int) -> Term:
+        index = np.arange(first, first + size, dtype=np.int32)
+        return jax.device_get(_eager_batch(shape, key, problem, _rows_at(data, index, np), index))
+
+    first, *rest = range(0, rows, size)
+    parts = [run(first), *map_threads(run, rest, min(thread_count(), len(rest)))]
+    terms = jax.tree.map(lambda *x: np.concatenate(x)[:rows], *parts)
+    return jax.device_put(_summed(terms, np))

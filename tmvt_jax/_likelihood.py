@@ -1,0 +1,64 @@
+"""The log likelihood of data that are observed, censored or missing."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+
+from ._estimators.likelihood import likelihood
+from ._interface.inputs import (
+    ArrayLike,
+    BoundLike,
+    KeyLike,
+    MatrixLike,
+    as_count,
+    as_key,
+    is_concrete,
+)
+from ._interface.results import Likelihood
+from ._interface.status import report
+from ._problem.data import as_data
+
+
+def log_likelihood(
+    key: KeyLike,
+    lower: BoundLike = None,
+    upper: BoundLike = None,
+    sigma: MatrixLike | None = None,
+    df: ArrayLike | None = jnp.inf,
+    loc: ArrayLike | None = 0.0,
+    *,
+    n: int = 256,
+) -> Likelihood:
+    """The log likelihood of N independent rows X[i] ~ t_df(loc[i], sigma), each seen as a box.
+
+    A coordinate with equal bounds is observed, and counts as a density. One with no bounds is
+    missing, and any other is censored to its interval. At a fixed key the result is deterministic,
+    and twice differentiable in the bounds, sigma, df and loc.
+
+    Args:
+        key: A PRNG key, or an integer seed.
+        lower, upper: Bounds of shape (N, d), or (d,) or a scalar if all rows share them. None, an
+            infinity or a masked entry is no bound.
+        sigma: The (d, d) scale matrix, positive definite, or a vector of variances. The columns of
+            a DataFrame of bounds or locations are aligned to its labels.
+        df: Degrees of freedom, any positive real; inf is the normal.
+        loc: The location, of shape (N, d) or (d,), or a scalar.
+        n: Points for each row, rounded up to a power of two. A row with at most one censored
+            coordinate needs none, and is exact.
+
+    Returns:
+        A `Likelihood`.
+
+    Raises:
+        ValueError: On bad input. RuntimeError: If a row fails. Both name the row. Under jit or
+            vmap that row has a non-OK `status` and NaN instead, and so `total` is NaN.
+    """
+    key, n = as_key(key), as_count("n", n, minimum=16, maximum=2**24)
+    result = likelihood(key, *as_data(lower, upper, sigma, df, loc, check=is_concrete(key)), n)
+    if is_concrete(result.status) and (status := np.asarray(result.status)).any():
+        failed = np.isnan(result.log_prob) if is_concrete(result.log_prob) else status != 0
+        rows = np.flatnonzero(failed if failed.any() else status)
+        others = f", and {len(rows) - 1} more" if len(rows) > 1 else ""
+        report(status[rows[0]], f"This is row {rows[0]}{others}.")
+    return result

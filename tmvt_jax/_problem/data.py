@@ -1,0 +1,116 @@
+"""The arguments of a likelihood: N rows of bounds and locations, and one sigma and df."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._interface.inputs import (
+    NAN_BOUND,
+    ArrayLike,
+    BoundLike,
+    MatrixLike,
+    bound_values,
+    in_working_precision,
+    is_concrete,
+    real_values,
+    refuse,
+)
+from .._interface.status import Status
+from .arguments import as_problem, sigma_values
+from .checks import NOT_FINITE
+from .definition import Problem
+from .labels import align_batches
+from .root import is_regular
+
+SINGULAR = (
+    "is singular to rounding, and a likelihood needs it positive definite. Drop the redundant "
+    "coordinates, or add a little to the diagonal"
+)
+
+
+class Data(NamedTuple):
+    """Each is (N, d), or (1, d) if all rows share it."""
+
+    lower: Array
+    upper: Array
+    loc: Array
+
+    @property
+    def rows(self) -> int:
+        return np.broadcast_shapes(*(x.shape for x in self))[0]
+
+
+def as_data(
+    lower: BoundLike,
+    upper: BoundLike,
+    sigma: MatrixLike | None,
+    df: ArrayLike | None,
+    loc: ArrayLike | None,
+    *,
+    check: bool,
+) -> tuple[Data, Problem]:
+    """The rows, and a problem without bounds that holds sigma and df."""
+    if sigma is None:
+        raise ValueError("sigma is required. The order is (key, lower, upper, sigma, df, loc)")
+    lower, upper, sigma, loc, _ = align_batches(lower, upper, sigma, loc)
+    given = {
+        "lower": bound_values("lower", lower),
+        "upper": bound_values("upper", upper),
+        "loc": real_values("loc", 0.0 if loc is None else loc),
+    }
+    sigma = sigma_values(sigma)
+    if sigma.ndim > 2:
+        raise ValueError(
+            f"All rows share sigma, so it must be one matrix, not of shape {sigma.shape}. Make one "
+            "call for each group of rows, or use jax.vmap"
+        )
+    widths = [x.shape[1] for x in given.values() if x.ndim == 2]
+    d = len(sigma) if sigma.ndim else max(widths, default=1)
+    shared = as_problem(None, None, sigma, df, np.zeros(d), check=check)
+    given = {name: _as_rows(name, x, d) for name, x in given.items()}
+    if len({len(x) for x in given.values()} - {1}) > 1:
+        counts = ", ".join(f"{name} has {len(x)}" for name, x in given.items())
+        raise ValueError(f"lower, upper and loc must have the same number of rows, but {counts}")
+    data = Data(*map(in_working_precision, given.values()))
+    if is_concrete(data.lower, data.upper):
+        merged = (given["lower"] < given["upper"]) & (data.lower == data.upper)
+        refuse("lower", merged, "and upper round to one float32 number; enable x64")
+    if check and is_concrete(data, shared):
+        for name, cause, _, where in row_faults(data, np):
+            refuse(name, where, f"{cause}. The first index is the row")
+        refuse("sigma", not is_regular(shared.sigma, shared.root), SINGULAR + _in_float32())
+    return data, shared
+
+
+def _in_float32() -> str:
+    return "" if jnp.result_type(float) == jnp.float64 else ", or enable x64"
+
+
+def _as_rows(name: str, values: Any, d: int) -> Any:
+    """A vector is one row, or in one dimension a column."""
+    shaped = values.reshape((-1, 1) if d == 1 else (1, -1)) if values.ndim < 2 else values
+    if shaped.ndim > 2 or shaped.shape[1] not in (1, d):
+        remedy = (
+            f"It looks transposed, so pass {name}.T"
+            if values.ndim == 2 and len(values) == d
+            else "Each row of data has an entry for each coordinate of sigma"
+        )
+        raise ValueError(f"{name} must have shape (N, {d}) or ({d},), not {values.shape}. {remedy}")
+    return (np if isinstance(shaped, np.ndarray) else jnp).broadcast_to(shaped, (len(shaped), d))
+
+
+def row_faults(data: Data, xp: Any) -> list[tuple[str, str, Status, Any]]:
+    """The name, cause, status and places of each fault. `xp` is NumPy or jax.numpy."""
+    lower, upper, loc = data
+    missing = f"{NAN_BOUND}. A missing value has lower = -inf and upper = inf"
+    crossed = "is greater than upper at the same index. Check that the two are not swapped"
+    infinite = "and upper are the same infinity. A missing value has lower = -inf and upper = inf"
+    return [
+        ("lower", missing, Status.INVALID_BOUNDS, xp.isnan(lower)),
+        ("upper", missing, Status.INVALID_BOUNDS, xp.isnan(upper)),
+        ("lower", crossed, Status.INVALID_BOUNDS, lower > upper),
+        ("lower", infinite, Status.INVALID_BOUNDS, xp.isinf(lower) & (lower == upper)),
+        ("loc", NOT_FINITE, Status.INVALID_LOC, ~xp.isfinite(loc)),
+    ]
