@@ -1,8 +1,9 @@
-"""A probit likelihood under vmap, beside version 0.1.0: python -m benchmarks.batches
+"""A probit likelihood, beside version 0.1.0: python -m benchmarks.batches [SECTION ...]
 
 The gradient is in sigma and the means. On JAX 0.10, version 0.1.0 may never return it.
 """
 
+import resource
 import sys
 from functools import partial
 
@@ -11,43 +12,86 @@ import numpy as np
 
 import tmvt_jax as tmvt
 
-from .common import best_seconds, in_new_process, run
+from .common import best_seconds, in_new_process, run, seconds
 
 ROWS = 2000
 
 
-def probit(d: int, n: int, with_gradient: bool) -> tuple[float, float]:
+def probit_data(sigma: np.ndarray, rows: int = ROWS) -> tuple[np.ndarray, ...]:
+    """The lower and upper bounds, and the means."""
+    rng = np.random.default_rng(0)
+    means = 0.7 * rng.standard_normal((rows, len(sigma)))
+    positive = means + rng.multivariate_normal(np.zeros(len(sigma)), sigma, rows) > 0
+    return np.where(positive, 0, -np.inf), np.where(positive, np.inf, 0), means
+
+
+def probit(d: int, n: int, with_gradient: bool, call: str = "vmap") -> tuple[float, float]:
     """The error of a row's log probability across keys, and the seconds for all rows."""
-    rng, sigma = np.random.default_rng(0), 0.5 * np.eye(d) + 0.5
-    means = 0.7 * rng.standard_normal((ROWS, d))
-    positive = means + rng.multivariate_normal(np.zeros(d), sigma, ROWS) > 0
-    bounds = np.where(positive, 0, -np.inf), np.where(positive, np.inf, 0)
+    sigma = 0.5 * np.eye(d) + 0.5
+    *bounds, means = probit_data(sigma)
 
     def total(sigma: jax.Array, means: jax.Array, seed: int) -> tuple[jax.Array, jax.Array]:
         def row(key: jax.Array, lower: jax.Array, upper: jax.Array, loc: jax.Array) -> jax.Array:
             return tmvt.probability(key, lower, upper, sigma, loc=loc, n=n).log_prob
 
-        log_probs = jax.vmap(row)(jax.random.split(jax.random.key(seed), ROWS), *bounds, means)
+        key = jax.random.key(seed)
+        if call == "vmap":
+            log_probs = jax.vmap(row)(jax.random.split(key, ROWS), *bounds, means)
+        else:
+            log_probs = tmvt.log_likelihood(key, *bounds, sigma, loc=means, n=n).log_prob
         return log_probs.sum(), log_probs
 
     f = jax.value_and_grad(total, (0, 1), has_aux=True) if with_gradient else total
-    call = partial(jax.jit(f), sigma, means)
-    runs = [jax.tree.leaves(call(seed))[1] for seed in range(3)]
-    (time,) = best_seconds(partial(call, 0), rounds=3)
+    jitted = partial(jax.jit(f), sigma, means)
+    runs = [jax.tree.leaves(jitted(seed))[1] for seed in range(3)]
+    (time,) = best_seconds(partial(jitted, 0), rounds=3)
     return float(np.var(runs, axis=0, ddof=1).mean() ** 0.5), float(time)
 
 
 def compare(d: int, n: int) -> None:
-    (error, both), (_, value) = (in_new_process(probit, d, n, flag) for flag in (True, False))
-    print(f"d = {d}, n = {n}: error {error:.1e}, {both:.2f} s, which is {both / value:.1f} values")
-    if (old := in_new_process(probit, d, n, True, release=True)) is None:
-        print("  0.1.0 did not return, so the next line is for its value alone")
+    if (old := in_new_process(probit, d, n, True, release=True, limit=60)) is None:
+        print("0.1.0 did not return, so its figures are for the value alone")
         old = in_new_process(probit, d, n, False, release=True)
-    gain = (old[0] / error) ** 2 * old[1] / both
-    print(
-        f"  0.1.0: error {old[0]:.1e}, {old[1]:.2f} s; {gain:.0f} times its efficiency", flush=True
+    print(f"0.1.0: error {old[0]:.1e}, {old[1]:.2f} s")
+    for call in ("vmap", "log_likelihood"):
+        (error, both), (_, value) = (
+            in_new_process(probit, d, n, flag, call) for flag in (True, False)
+        )
+        gain = (old[0] / error) ** 2 * old[1] / both
+        print(
+            f"{call}: error {error:.1e}, {both:.2f} s or {both / value:.1f} values, gain {gain:.0f}",
+            flush=True,
+        )
+
+
+def correlations() -> None:
+    """The error a row of `log_likelihood` at d = 12 and n = 256."""
+    lags, root = (
+        np.abs(np.subtract.outer(range(12), range(12))),
+        np.random.default_rng(1).normal(size=(12, 24)),
     )
+    sigmas = {f"equal {r}": np.where(lags, r, 1) for r in (0.2, 0.5, 0.9)}
+    sigmas |= {f"AR(1) {r}": r**lags for r in (0.5, 0.8)} | {"random": np.corrcoef(root)}
+    for name, sigma in sigmas.items():
+        *bounds, means = probit_data(sigma)
+        fits = [tmvt.log_likelihood(key, *bounds, sigma, loc=means) for key in range(2)]
+        error = np.std(fits[0].log_prob - fits[1].log_prob) / 2**0.5
+        print(f"{name}: {error:.1e}, reported {fits[0].std_error / ROWS**0.5:.1e}")
+
+
+def million() -> None:
+    """It runs first, since the peak is that of the whole process."""
+    sigma = 0.5 * np.eye(5) + 0.5
+    *bounds, means = probit_data(sigma, 10**6)
+
+    def total(sigma: jax.Array, means: jax.Array) -> jax.Array:
+        return tmvt.log_likelihood(0, *bounds, sigma, loc=means).total
+
+    time = seconds(partial(jax.jit(jax.value_and_grad(total, (0, 1))), sigma, means))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{time:.0f} s with compilation, {peak:.2f} GB")
 
 
 if __name__ == "__main__":
-    run({f"{d},{n}": partial(compare, d, n) for d in (5, 12) for n in (256, 1024)}, sys.argv[1:])
+    sections = {f"{d},{n}": partial(compare, d, n) for d in (5, 12) for n in (256, 1024)}
+    run({"million": million} | sections | {"correlations": correlations}, sys.argv[1:])

@@ -65,7 +65,9 @@ def _release() -> tempfile.TemporaryDirectory:
     return directory
 
 
-def in_new_process(f: Callable[..., Any], *arguments: Any, release: bool = False) -> Any:
+def in_new_process(
+    f: Callable[..., Any], *arguments: Any, release: bool = False, limit: int = 200
+) -> Any:
     """f(*arguments) on this checkout or on the release. None if it has not returned in time."""
     module = sys.modules[f.__module__].__spec__.name
     script = (
@@ -77,7 +79,7 @@ def in_new_process(f: Callable[..., Any], *arguments: Any, release: bool = False
             [sys.executable, "-c", script],
             cwd=_release().name if release else ROOT,
             env=os.environ | {"PYTHONPATH": str(ROOT)},
-            timeout=90,
+            timeout=limit,
         )
     except subprocess.TimeoutExpired:
         return None

@@ -1,7 +1,7 @@
 """Efficiency, 1 / (relative error^2 x seconds), beside SciPy and R's mvtnorm.
 
-python -m benchmarks.peers [every]; `every` takes all rows of Tables 1 to 3. Errors are root mean
-squares about a long run of ours, since a peer that misses the mass can look steady across seeds.
+python -m benchmarks.peers [SECTION ...]. Errors are root mean squares about a long run of ours,
+since a peer that misses the mass can look steady across seeds.
 """
 
 import shutil
@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import jax
@@ -60,41 +61,60 @@ def in_python(call: Callable[[int], float], repeats: int) -> np.ndarray:
     return np.array(results)
 
 
-def compare(rows: list[tuple[int, int]]) -> None:
+def compare(problems: dict[str, tuple]) -> None:
+    """Each is (lower, upper, sigma), with df = 10."""
     with_r = has_mvtnorm()
     if not with_r:
         print("R's mvtnorm is not installed, so it is skipped.")
-    for number, d in rows:
-        problem, repeats = table(number, d), 16 if d <= 10 else 3
+    for name, problem in problems.items():
+        small = len(problem[2]) <= 10
 
         def ours(seed: int, problem: tuple = problem) -> float:
             return tmvt.probability(jax.random.key(seed), *problem, DF, n=N).prob
 
-        long_run = in_python(ours, 64 if d <= 10 else 12)
+        long_run, repeats = in_python(ours, 32 if small else 12), 12 if small else 4
         runs = {"SciPy": in_python(partial(scipy_probability, *problem, N), repeats)}
         if with_r:
             runs["mvtnorm"] = in_r(problem, repeats)
-        truth = long_run[:, 0].mean()
-        error, seconds = np.std(long_run[:, 0] / truth, ddof=1), np.median(long_run[:, 1])
-        line = f"Table {number}, d = {d}: ours {error:.1e} in {seconds:.3f} s"
-        for name, results in runs.items():
+        truth, seconds = long_run[:, 0].mean(), np.median(long_run[:, 1])
+        error = np.std(long_run[:, 0] / truth, ddof=1)
+        error = (
+            max(error, float(tmvt.probability(0, *problem, DF).rel_error))
+            if error < 1e-12
+            else error
+        )
+        line = f"{name}: ours {error:.1e} in {seconds:.3f} s"
+        for peer, results in runs.items():
             their_error = np.sqrt(np.mean((results[:, 0] / truth - 1) ** 2))
             their_seconds = np.median(results[:, 1])
             ratio = their_error**2 * their_seconds / (error**2 * seconds)
             line += (
-                f"; {name} {their_error:.1e} in {their_seconds:.3f} s, our efficiency x {ratio:.2g}"
+                f"; {peer} {their_error:.1e} in {their_seconds:.3f} s, our efficiency x {ratio:.2g}"
             )
         print(line, flush=True)
 
 
-def some() -> None:
-    compare([(number, d) for d in (5, 30, 100) for number in (1, 2, 3)] + [(4, 100), (5, 100)])
-
-
-def every() -> None:
+def paper() -> None:
     sizes = (5, 10, 20, 30, 40, 50, 100, 150)
-    compare([(k, d) for d in sizes for k in (1, 2, 3) if k < 3 or d not in (10, 20, 40)])
+    cases = [(k, d) for k in (1, 2, 3) for d in sizes if k < 3 or d not in (10, 20, 40)]
+    compare({f"Table {k}, d = {d}": table(k, d) for k, d in [*cases, (4, 100), (5, 100)]})
+
+
+def box(level: float, sigma: np.ndarray) -> tuple:
+    return np.full(len(sigma), -level), np.full(len(sigma), level), sigma
+
+
+def everyday() -> None:
+    problems = {f"Dunnett, d = {d}": box(3.0, 0.5 * np.eye(d) + 0.5) for d in (3, 5, 10, 40)}
+    for groups in (4, 6, 10):
+        pairs = np.array([a - b for a, b in combinations(np.eye(groups), 2)])
+        problems[f"Tukey, {groups} groups"] = box(3.0, pairs @ pairs.T / 2)
+    for d in (10, 40, 100):
+        chain = 0.9 ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+        problems[f"AR(1) above 0, d = {d}"] = np.zeros(d), np.full(d, np.inf), chain
+        problems[f"AR(1) within 2, d = {d}"] = box(2.0, chain)
+    compare(problems)
 
 
 if __name__ == "__main__":
-    run({"some": some, "every": every}, sys.argv[1:] or ["some"])
+    run({f.__name__: f for f in (paper, everyday)}, sys.argv[1:])

@@ -104,11 +104,6 @@ def _batch(shape: _Shape, key: Array, shared: _Shared, data: Data, index: Array)
     return terms._replace(log_prob=log_prob, status=status)
 
 
-def _rows_at(data: Data, index: Any, xp: Any) -> Data:
-    """Past the last row, that row is repeated."""
-    return Data(*(x[xp.minimum(index, len(x) - 1)] for x in data))
-
-
 def _summed(terms: Term, xp: Any) -> Likelihood:
     # The halves of a net differ by more than its error, and with few rows may agree by chance.
     variance = terms.variance.sum() + terms.plain_variance.max(initial=0) / _MOST_GAIN
@@ -131,7 +126,11 @@ def _traced(shape: _Shape, size: int, key: Array, problem: Problem, data: Data) 
     batches = -(-rows // size)
     size = -(-rows // batches)
     index = jnp.arange(batches * size, dtype=jnp.int32).reshape(batches, size)
-    own = [_rows_at(data, index, jnp)[k] if len(x) > 1 else None for k, x in enumerate(data)]
+    spare = (0, batches * size - rows), (0, 0)
+    own = [
+        jnp.pad(x, spare, mode="edge").reshape(batches, size, d) if len(x) > 1 else None
+        for x in lax.optimization_barrier(data)  # Or XLA would fold large constants, slowly.
+    ]
 
     def run(step: tuple[list[Array | None], Array]) -> Term:
         parts = (
@@ -163,9 +162,12 @@ def likelihood(key: Array, data: Data, problem: Problem, n: int) -> Likelihood:
     if not runs_eagerly((key, data, problem)):
         return _traced(shape, size, key, problem, data)
 
+    data = jax.device_get(data)
+
     def run(first: int) -> Term:
         index = np.arange(first, first + size, dtype=np.int32)
-        return jax.device_get(_eager_batch(shape, key, problem, _rows_at(data, index, np), index))
+        part = jax.tree.map(lambda x: np.take(x, index, 0, mode="clip"), data)
+        return jax.device_get(_eager_batch(shape, key, problem, part, index))
 
     first, *rest = range(0, rows, size)
     parts = [run(first), *map_threads(run, rest, min(thread_count(), len(rest)))]
