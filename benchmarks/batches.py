@@ -59,7 +59,7 @@ def compare(d: int, n: int) -> None:
         )
         gain = (old[0] / error) ** 2 * old[1] / both
         print(
-            f"{call}: error {error:.1e}, {both:.2f} s or {both / value:.1f} values, gain {gain:.0f}",
+            f"{call}: error {error:.1e}, {both:.2f} s, {both / value:.1f} values, gain {gain:.0f}",
             flush=True,
         )
 

@@ -99,6 +99,15 @@ def test_outside():
     assert far.log_prob == approx(stats.norm.logsf(30), abs=1e-7)
 
 
+def test_a_slight_feature_is_not_taken_for_resolved():
+    """Under heavy tails, far bounds change the integrands only where they are all but zero."""
+    sigma, bounds = factor_sigma([0.9, -0.5, 0.7]), np.array([980, 960, 965])
+    inside, outside = (
+        tmvt.probability(KEY, -bounds, bounds, sigma, 4, outside=side) for side in (False, True)
+    )
+    assert -np.expm1(inside.log_prob) == approx(outside.prob, rel=4e-3, abs=0)
+
+
 def as_vector(x):
     sigma = jnp.outer(x[6:9], x[6:9]) + jnp.diag(1 - x[6:9] ** 2)
     return tmvt.probability(KEY, x[:3], x[3:6], sigma, x[9]).log_prob

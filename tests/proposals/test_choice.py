@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import tmvt_jax as tmvt
@@ -45,6 +46,23 @@ def test_a_plan_with_a_factor_is_unbiased_where_there_is_none():
     assert_close(tmvt.probability(KEY, -1, inf, structured(20, None), 10, plan=plan), -6.41530693)
 
 
+@pytest.mark.parametrize("rho", [None, 0.5])
+def test_a_plan_gives_the_estimate_that_it_came_from(rho):
+    problem = -1, inf, structured(20, rho), 10
+    free = tmvt.probability(KEY, *problem, n=25_000)
+    assert abs(free.n - 25_000) < 0.05 * 25_000
+    assert tmvt.probability(KEY, *problem, n=25_000, plan=free.plan).log_prob == free.log_prob
+
+
+def test_a_wall_does_not_narrow_the_proposal():
+    """All rows are one normal to four digits, so the region is the interval (0.3, 0.6)."""
+    lower, upper = np.array([0.3, -inf, -inf, 0, -inf]), np.array([inf, 0.6, 0.6001, inf, 0.6002])
+    for method in ("auto", "lookahead"):
+        estimate = tmvt.probability(KEY, lower, upper, structured(5, 1 - 1e-9), method=method)
+        assert_close(estimate, np.log(stats.norm.cdf(0.6) - stats.norm.cdf(0.3)), slack=1e-4)
+        assert estimate.rel_error < 3e-3
+
+
 def test_gradient_through_the_factor():
     loadings, direction = UNEQUAL[:14], np.cos(np.arange(14))
     estimate = tmvt.probability(KEY, 0.5, inf, factor_sigma(loadings), 6)
@@ -77,7 +95,7 @@ def test_a_rough_field_gets_fitted_sites_at_the_default_n():
     field = (1 + h) * np.exp(-h) + 0.01 * np.eye(100)
     eager = tmvt.probability(KEY, -1, 1, field)
     assert eager.rel_error < tmvt.probability(KEY, -1, 1, field, method="tilting").rel_error / 3
-    assert abs(eager.n - 10_000) < 500
+    assert tmvt.probability(KEY, -1, 1, field, plan=eager.plan).log_prob == eager.log_prob
     traced = jax.jit(lambda key: tmvt.probability(key, -1, 1, field))(KEY)
     assert (traced.log_prob, traced.n) == (approx(eager.log_prob, abs=1e-9), eager.n)
 

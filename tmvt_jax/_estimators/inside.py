@@ -33,7 +33,7 @@ from .._problem.rows import infinity, standardise
 from .._problem.spread import tail_bound
 from .._proposals import choice
 from .._proposals.choice import Choice
-from .._proposals.pilot import DEFAULT_LOOKAHEAD, TILTING
+from .._proposals.pilot import DEFAULT_LOOKAHEAD, TILTING, pilot_points
 from .._proposals.rounding import rank_error, width_rounding
 from .._proposals.solution import Solution, genz_proposal, solve, tilting_proposal
 from .._running.points import Points, Uniforms
@@ -94,7 +94,9 @@ def _by_points(
     if method in ("auto", "lookahead"):
         planned = _planned(method, plan)
         chosen = choice.choose(solution, key, planned, n=n, rows=rows, settings=settings)
-    chosen, accuracy = _prepare(solution, chosen, rtol, genz=method == "genz")
+    # A plan sets the pilot's points aside too, so that it gives the estimate that it came from.
+    reserved = pilot_points(n) if method == "auto" and choice.always_pilots(n, rows) else 0
+    chosen, accuracy = _prepare(solution, chosen, rtol, np.int32(reserved), genz=method == "genz")
     integral = integrate(settings, Weights(chosen.system, chosen.proposal), key, accuracy)
     return _finish(problem, solution, integral, chosen[2:], rtol=rtol, narrow_sides=narrow_sides)
 
@@ -144,14 +146,15 @@ def _unseen(solution: Solution) -> tuple[Array, Array]:
 
 @partial(light_jit, static_argnames="genz")
 def _prepare(
-    solution: Solution, chosen: Choice | None, rtol: Array, *, genz: bool
+    solution: Solution, chosen: Choice | None, rtol: Array, reserved: Array, *, genz: bool
 ) -> tuple[Choice, Accuracy]:
     if chosen is None:
         proposal = genz_proposal(solution) if genz else tilting_proposal(solution)
         chosen = Choice(solution.factor.system, proposal, jnp.int32(TILTING), jnp.int32(0))
     worthwhile = (solution.status == 0) & ~solution.rows.zero_width.any()
     target = sampling_target(rtol, _known_rounding(solution), worthwhile)
-    return chosen, Accuracy(target, *_unseen(solution), spent=chosen.pilot_points)
+    spent = jnp.where(chosen.number == choice.WITH_FACTOR, 0, reserved)
+    return chosen, Accuracy(target, *_unseen(solution), spent=spent)
 
 
 @light_jit
@@ -164,7 +167,7 @@ def _finish(
     rtol: Array,
     narrow_sides: bool,
 ) -> Estimate:
-    factor, rows, (number, pilot_points) = solution.factor, solution.rows, chosen
+    factor, rows, (number, piloted) = solution.factor, solution.rows, chosen
     flat = (solution.status == 0) & rows.zero_width.any() & jnp.logical_not(narrow_sides)
     impossible = flat | (solution.status == Status.EMPTY_REGION)
     missed = (integral.log_mean == -jnp.inf) & ~factor.system.pivot.all()
@@ -186,7 +189,7 @@ def _finish(
             (missed & ~impossible, Status.REGION_MISSED),
         ),
     )
-    integral = integral._replace(n=integral.n + pilot_points)
+    integral = integral._replace(n=integral.n + piloted)
     return conclude(problem, integral, findings, rtol, Plan(factor.order, number))
 
 

@@ -59,7 +59,7 @@ class Accuracy(NamedTuple):
     rtol: Array  # Zero asks for no doubling.
     sharpness: Array
     rare_mass: Array
-    spent: Array  # Points that a pilot has taken from the caller's n.
+    spent: Array  # Points of the caller's n that are set aside for a pilot.
 
 
 class Integral(NamedTuple):
