@@ -38,6 +38,7 @@ def test_tobit_matches_a_long_gibbs_run():
         assert abs(figures[name] - mean) < 4 * figures[f"{name} error"] + digit
 
 
+@pytest.mark.slow
 def test_dunnett():
     figures = dunnett.main(small=True)
     control, *sizes = figures["sizes"]

@@ -34,6 +34,7 @@ def judge(lower, upper, loc, df, loadings=LOADINGS):
 
 
 @pytest.mark.parametrize("df", [0.8, 6, inf])
+@pytest.mark.slow_in_float32
 def test_mixed_patterns(precision, df):
     lower, upper, loc = mixed_rows(60)
     expected = np.array([judge(*row, df) for row in zip(lower, upper, loc, strict=True)])
@@ -59,6 +60,7 @@ def test_observed_rows_have_scipys_density():
         )
 
 
+@pytest.mark.slow
 def test_mvtnorms_values():
     """From pmvnorm of mvtnorm 1.1.3, by Miwa's algorithm on 4,097 grid points."""
     sigma = 0.6 ** np.abs(np.arange(5)[:, None] - np.arange(5))
@@ -83,6 +85,7 @@ def test_probit_error_and_its_report():
     assert spread < np.mean([fit.std_error for fit in fits]) < 2.5 * spread
 
 
+@pytest.mark.slow
 def test_outliers_and_narrow_intervals():
     lower, upper = (
         np.array([[40, 30, 25], [1, 1, 1]]),

@@ -22,6 +22,7 @@ def judge(x, index, df, loc=0.0):
     return factor_log_prob(LOADINGS, lower - loc, upper - loc, df) - np.log(2e-5) - whole
 
 
+@pytest.mark.slow_in_float32
 def test_marginal_of_a_box(precision):
     law, x = tmvt.TruncatedMVT(LOWER, UPPER, SIGMA, 4), np.array([[0.5, 1], [3, 12]])
     found = law.marginal_logpdf(x, 0, with_error=True)
@@ -31,6 +32,7 @@ def test_marginal_of_a_box(precision):
     assert (law.marginal_logpdf([[0.9, 2.6], [inf, -inf]], -1) == -inf).all()
 
 
+@pytest.mark.slow
 def test_marginal_of_the_larger_of_two():
     names = ["low", "high"]
     law = tmvt.TruncatedMVT(0, inf, pd.DataFrame(4 * np.eye(2), names, names), constraints=[-1, 1])
@@ -63,6 +65,7 @@ def test_gradient_of_a_marginal():
         np.testing.assert_allclose(slope, np.subtract(up, down) / 2e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_weighted_points_and_their_gradients():
     """The weights of 40 batches give P, and with the points E[x; region] for the bounded x[3]."""
 

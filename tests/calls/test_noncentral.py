@@ -30,6 +30,7 @@ def brute_force(sigma, df, delta, count=400_000):
     return z / np.sqrt(rng.chisquare(df, (count, 1)) / df)
 
 
+@pytest.mark.slow_in_float32
 def test_power_of_dunnetts_test(precision):
     problem = -2.5, 2.5, structured(4, 0.5), 20
     power = tmvt.probability(KEY, *problem, noncentrality=[3, 1.5, 0, 0], outside=True)
@@ -75,6 +76,7 @@ def test_contrasts_and_draws(outside):
         assert stats.ks_2samp(ours, theirs).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_shift_across_a_singular_sigma_decides_emptiness():
     """x1 - x0 is the second shift over s, so it has that sign."""
     problem = {"lower": [-inf, 1], "upper": [0, inf], "sigma": np.ones((2, 2)), "df": 5}
@@ -85,7 +87,8 @@ def test_a_shift_across_a_singular_sigma_decides_emptiness():
     assert tmvt.probability(KEY, noncentrality=[0, -2], **problem).prob == 0
 
 
-@pytest.mark.parametrize("outside", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("outside", [False, True])
+@pytest.mark.slow
 def test_gradient(outside):
     def value(x):
         settings = {"noncentrality": x[:4], "outside": outside, "n": 2**15, "method": "tilting"}

@@ -20,7 +20,7 @@ inf, LOADINGS, LOC = np.inf, np.array([0.8, -0.5, 0.6]), np.array([0.3, -0.2, 0.
 SIGMA = factor_sigma(LOADINGS)
 
 
-@pytest.mark.parametrize("df", [4, inf])
+@pytest.mark.parametrize("df", [pytest.param(4, marks=pytest.mark.slow), inf])
 def test_probit_patterns_have_their_frequencies(df):
     law, patterns = (
         MultivariateProbit(SIGMA, df, LOC),
@@ -37,6 +37,7 @@ def test_probit_patterns_have_their_frequencies(df):
     assert partly.tolist() == [approx(stats.t.logcdf(-0.2, df)), -inf]
 
 
+@pytest.mark.slow
 def test_censored_values():
     law = CensoredMultivariateT(0, [1, None, None], SIGMA, 4, np.stack([LOC, LOC]))
     law = pickle.loads(pickle.dumps(jax.tree.map(lambda x: x, law)))

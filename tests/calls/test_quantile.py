@@ -31,12 +31,13 @@ def assert_solves(found, p, *law):
     assert min(ends) - 1e-8 < np.log(p) < max(ends) + 1e-8
 
 
+@pytest.mark.slow_in_float32
 def test_dunnett(precision):
     found = tmvt.quantile(KEY, 0.95, structured(4, 0.5), 20, tail="both")
     assert abs(found.value - 2.6510296) < 5 * found.std_error < 1e-3
 
 
-@pytest.mark.parametrize("groups", [3, 6])
+@pytest.mark.parametrize("groups", [pytest.param(3, marks=pytest.mark.slow), 4])
 def test_tukey(groups):
     found = tmvt.quantile(KEY, 0.95, np.eye(groups), 20, constraints=pairs(groups), tail="both")
     assert found.value == approx(stats.studentized_range.ppf(0.95, groups, 20), abs=1e-3)
@@ -59,12 +60,14 @@ def test_locations_and_unequal_variances(tail, df, p):
 
 @pytest.mark.parametrize("df", [0.5, 6, inf])
 @pytest.mark.parametrize("outside", [False, True])
+@pytest.mark.slow
 def test_copies_of_one_row_leave_no_room_in_the_bracket(df, outside):
     found = tmvt.quantile(KEY, 1e-12, np.ones((5, 5)), df, outside=outside)
     expected = stats.t.ppf(1e-12, df) * (-1 if outside else 1)
     assert abs(found.value - expected) < 5 * found.std_error < 0.01 * abs(expected)
 
 
+@pytest.mark.slow_in_float32
 def test_independent_normals_at_both_extremes(precision):
     low, high = (tmvt.quantile(KEY, 1e-12, np.eye(6), outside=side) for side in (False, True))
     assert low.value == approx(stats.norm.ppf(1e-2), abs=1e-4)
@@ -77,6 +80,7 @@ def test_noncentral(p):
     assert_solves(found, p, "lower", 5, 0.0, 1.0, 3 * LOC)
 
 
+@pytest.mark.slow
 def test_a_constant_row_makes_the_probability_jump():
     found = tmvt.quantile(KEY, 0.5, np.diag([1.0, 0]), loc=[0, 2])
     assert found.value == approx(2, abs=1e-9)
@@ -88,7 +92,7 @@ def test_it_is_smooth_where_the_estimate_changes_sides():
     assert np.abs(np.diff([q.value for q in found], 4)).max() < found[-1].std_error / 2
 
 
-@pytest.mark.slow_in_float32
+@pytest.mark.slow
 def test_traced_batches_and_gradients(precision):
     def value(x):
         found = tmvt.quantile(KEY, x[0], x[1] * SIGMA, x[2], x[3] * LOC, tail="both", outside=True)

@@ -45,6 +45,7 @@ ONE_FACTOR = [
 
 
 @pytest.mark.parametrize(("loadings", "lower", "upper", "df"), ONE_FACTOR)
+@pytest.mark.slow_in_float32
 def test_boxes_and_tails(precision, loadings, lower, upper, df):
     lower, upper = np.array([lower, upper], precision).astype(float)
     estimate = tmvt.probability(KEY, lower, upper, factor_sigma(loadings), df)
@@ -118,6 +119,7 @@ POINTS = np.array(
 )
 
 
+@pytest.mark.slow
 def test_gradient():
     def judge(x):
         return factor_log_prob(x[6:9], x[:3], x[3:6], x[9])

@@ -32,6 +32,7 @@ def test_table_3():
     assert np.sqrt(np.mean((runs.log_prob + 3.1602886) ** 2)) < 1e-4
 
 
+@pytest.mark.slow_in_float32
 def test_contrasts_with_a_control_have_a_factor(precision):
     contrasts = np.c_[-np.ones(20), np.eye(20)] / 2**0.5
     estimate = tmvt.probability(KEY, upper=2, sigma=np.eye(21), df=12, constraints=contrasts)
@@ -63,6 +64,7 @@ def test_a_wall_does_not_narrow_the_proposal():
         assert estimate.rel_error < 3e-3
 
 
+@pytest.mark.slow
 def test_gradient_through_the_factor():
     loadings, direction = UNEQUAL[:14], np.cos(np.arange(14))
     estimate = tmvt.probability(KEY, 0.5, inf, factor_sigma(loadings), 6)
