@@ -137,7 +137,9 @@ def test_is_a_pytree():
 
 def test_guaranteed_error_bound():
     dist = tmvt.TruncatedMVT(1, FREE, SIGMA, 10)
-    actual = tmvt.probability(KEY, 1, FREE, SIGMA, 10, n=10_000, qmc=False).rel_error
+    actual = tmvt.probability(
+        KEY, 1, FREE, SIGMA, 10, n=10_000, qmc=False, method="tilting"
+    ).rel_error
     assert actual < dist.rel_error_bound(10_000) < 3 * actual
 
 

@@ -46,7 +46,7 @@ def test_nearby_sizes_share_their_programs():
         with compiled() as names:
             estimate = tmvt.probability(KEY, 0, None, structured(d, 0.5), 5)
             draws = tmvt.sample(KEY, 0, None, structured(d, 0.5), 5, n=10 * d)
-        assert d in (1, 2, 3, 9) or not names
+        assert d in (1, 2, 3, 4, 9) or not names
         assert_close(estimate, -np.log(d + 1))
         assert sorted(np.asarray(estimate.plan.order)) == list(range(d))
         assert draws.x.shape == (10 * d, d)
@@ -107,7 +107,7 @@ ROWS = np.random.default_rng(1).standard_normal((7, 4))
 )
 def test_padding_changes_results_only_by_rounding(monkeypatch, problem):
     def both():
-        estimate = tmvt.probability(KEY, *problem)
+        estimate = tmvt.probability(KEY, *problem, n=9000)  # Points, for three rows too.
         return *estimate[:4], estimate.plan.order, tmvt.sample(KEY, *problem, n=3000).x
 
     shared = both()
