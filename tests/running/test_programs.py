@@ -132,7 +132,10 @@ def test_threads_double_as_jit_does():
 
 def test_a_short_run_is_one_net_and_its_error_covers():
     """Separate nets of 16 points have the error that is reported."""
-    runs = [tmvt.probability(seed, 0, None, structured(5, 0.5), n=256) for seed in range(200)]
+    runs = [
+        tmvt.probability(seed, 0, None, structured(5, 0.5), n=256, method="tilting")
+        for seed in range(200)
+    ]
     misses, reported = np.array([(run.log_prob + np.log(6), run.rel_error) for run in runs]).T
     assert abs(misses.mean()) < 4 * misses.std() / len(runs) ** 0.5
     assert 3 < reported.mean() / misses.std() < 10
@@ -162,7 +165,7 @@ events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 key = jax.random.key(0)  # JAX has now compiled, and looked at its cache's settings.
 tmvt.cache_programs(sys.argv[1])
-prob = tmvt.probability(key, 0, 1, [1, 2, 3]).prob
+prob = tmvt.probability(key, 0, 1, [1, 2, 3, 4]).prob
 print(prob, *map(events.count, ["cache_hits", "cache_misses"]))
 """
 
