@@ -88,7 +88,7 @@ def factors() -> None:
     ]:
         sigma = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
         errors = [
-            error(24, *bounds, sigma, df, n=25_000)
+            error(12, *bounds, sigma, df, n=25_000)
             for bounds in ((0, None), (-3, 3))
             for df in (np.inf, 30, 5)
         ]
@@ -108,7 +108,7 @@ def factors() -> None:
         for bounds in ((0, None), (-2.5, 2.5)):
             plan = tmvt.probability(0, *bounds, sigma).plan
             plans = None, plan._replace(proposal=AT_SADDLE), plan._replace(proposal=WITH_FACTOR)
-            errors = [error(24, *bounds, sigma, n=25_000, plan=plan) for plan in plans]
+            errors = [error(12, *bounds, sigma, n=25_000, plan=plan) for plan in plans]
             print(
                 f"{name}, {bounds}: auto, without and with a factor", *(f"{e:.1e}" for e in errors)
             )

@@ -40,7 +40,13 @@ def table(number: int, d: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndar
 
 def scipy_probability(lower: Any, upper: Any, sigma: Any, n: int, seed: int = 0) -> float:
     return stats.multivariate_t.cdf(
-        upper, shape=sigma, df=DF, lower_limit=lower, maxpts=n, random_state=seed
+        upper,
+        shape=sigma,
+        df=DF,
+        allow_singular=True,
+        lower_limit=lower,
+        maxpts=n,
+        random_state=seed,
     )
 
 

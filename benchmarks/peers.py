@@ -72,7 +72,7 @@ def compare(problems: dict[str, tuple]) -> None:
         def ours(seed: int, problem: tuple = problem) -> float:
             return tmvt.probability(jax.random.key(seed), *problem, DF, n=N).prob
 
-        long_run, repeats = in_python(ours, 32 if small else 12), 12 if small else 4
+        long_run, repeats = in_python(ours, 32 if small else 12), 8 if small else 3
         runs = {"SciPy": in_python(partial(scipy_probability, *problem, N), repeats)}
         if with_r:
             runs["mvtnorm"] = in_r(problem, repeats)

@@ -14,16 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._interface.status import Status, first_failure, precision_status
-from .._kernel.slots import Proposal
 from .._numerics import student
-from .._numerics.guards import if_finite
 from .._numerics.linear import solve_lower
 from .._problem.definition import Known
 from .._problem.factor import System
 from .._problem.rows import in_deviations, with_infinities
 from .._proposals.lookahead import propose
 from .._proposals.rounding import ROUNDING_LIMIT
-from .._proposals.saddle import Saddle, find_saddle, has_converged
+from .._proposals.saddle import find_saddle, has_converged
 from .._proposals.sites import saddle_sites
 from .._running.nets import Settings
 from .inside import Weights
@@ -92,20 +90,15 @@ def _given_observed(row: Row, df: Array, slots: int, known: Known) -> Given:
     return Given(system, log_density, distance)
 
 
-@if_finite
-def _look_ahead(system: System, saddle: Saddle) -> Proposal:
-    sites, _, tempering = saddle_sites(system, saddle)
-    return propose(system, sites, tempering)
-
-
 def _by_points(system: System, key: Array, settings: Settings) -> tuple[Array, ...]:
     """The log mass, the two variances of a `Term`, and a status."""
     saddle, zero = find_saddle(system), jnp.zeros(())
-    proposal, sound = _look_ahead(system, saddle)
+    sites, _, tempering = saddle_sites(system, saddle)
+    proposal = propose(system, sites, tempering)
     accuracy = Accuracy(rtol=zero, sharpness=zero, rare_mass=zero, spent=jnp.int32(0))
     integral = integrate(settings, Weights(system, proposal), key, accuracy)
     status = first_failure(
-        (~(sound & has_converged(saddle)), precision_status(zero)),
+        (~has_converged(saddle), precision_status(zero)),
         (is_degenerate(integral), Status.UNRELIABLE),
     )
     plain = 1 / integral.effective_size - 1 / integral.n.astype(float)
