@@ -137,7 +137,7 @@ def test_gradient(precision):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(raises=ValueError, strict=True, reason="A scan loses the rule for Cholesky.")
+@pytest.mark.xfail(raises=ValueError, strict=True, reason="A scan drops the derivative rules.")
 def test_hessian():
     def total(x):
         return of_parameters(x).total
