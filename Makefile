@@ -22,7 +22,7 @@ test: .venv/dev
 	$(BIN)/python $(PYTEST)
 
 test-slow: .venv/dev
-	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow
+	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow --dist worksteal
 
 audit: .venv/dev
 	$(BIN)/python -m tests.audit --jobs 2 $(AUDIT)

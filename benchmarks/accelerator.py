@@ -3,7 +3,6 @@
 On a GPU each operation is a launch, so their count in sequence bounds the time from below.
 """
 
-import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -29,12 +28,8 @@ def compiled(f: Callable[..., Any], *arguments: Any) -> Any:
         return jax.jit(f, compiler_options=AS_LAUNCHED).lower(*arguments).compile()
 
 
-def operations(f: Callable[..., Any], *arguments: Any) -> tuple[int, int]:
-    """How many XLA runs, by its profiler; loops, branches and copies are none.
-
-    The second count leaves out the loop that turns an LU factorisation's pivots into a permutation.
-    A CPU alone runs it: for CUDA it is one kernel.
-    """
+def operations(f: Callable[..., Any], *arguments: Any) -> int:
+    """How many XLA runs, by its profiler; loops, branches and copies are none."""
     program = compiled(f, *arguments)
     with tempfile.TemporaryDirectory() as directory:
         with jax.profiler.trace(directory):
@@ -42,25 +37,21 @@ def operations(f: Callable[..., Any], *arguments: Any) -> tuple[int, int]:
         profile = jax.profiler.ProfileData.from_file(str(next(Path(directory).rglob("*.pb"))))
     events = (event for plane in profile.planes for line in plane.lines for event in line.events)
     names = [event.name for event in events if "hlo_op" in dict(event.stats)]
-    names = [name for name in names if not name.startswith(("while", "cond", "call", "copy."))]
-    parts = program.as_text().split("\n\n")
-    loops = (x for x in parts if "jit(solve)/while/body" in x and "f64[" not in x)
-    pivoting = set(re.findall(r"%(\S+) = ", "".join(loops)))
-    return len(names), sum(name not in pivoting for name in names)
+    return sum(not name.startswith(("while", "cond", "call", "copy.")) for name in names)
 
 
-def estimate_steps(number: int) -> tuple[int, int]:
+def estimate_steps(number: int) -> int:
     return operations(lambda *p: tmvt.probability(KEY, *p, n=10**5), *table(number), DF)
 
 
-def draw_steps() -> tuple[int, int, float]:
+def draw_steps() -> tuple[int, float]:
     """With the acceptance."""
     problem = 0.0, np.inf, table(4, 250)[2]
 
     def draw(*problem: Any) -> tmvt.Draws:
         return tmvt.sample(KEY, *problem, n=10)
 
-    return *operations(draw, *problem), float(draw(*problem).acceptance)
+    return operations(draw, *problem), float(draw(*problem).acceptance)
 
 
 def steps() -> None:

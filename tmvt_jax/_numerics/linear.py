@@ -85,11 +85,24 @@ def _eliminate(matrix: Array, right: Array) -> Array:
     return table[rows, size:].reshape(right.shape)
 
 
+def _lu_solve(matrix: Array, right: Array) -> Array:
+    """A vector is factored with the matrix, which saves applying the pivots to it one by one.
+
+    A last row keeps the table square, as a GPU's batched routine requires.
+    """
+    if right.ndim > 1:
+        return jnp.linalg.solve(matrix, right)
+    size = len(matrix)
+    last = jnp.eye(1, size + 1, size, matrix.dtype)
+    upper = lax.linalg.lu(jnp.vstack([jnp.column_stack([matrix, right]), last]))[0][:size]
+    return jax.scipy.linalg.solve_triangular(upper[:, :size], upper[:, size])
+
+
 _cholesky = _one_at_a_time(lax.linalg.cholesky)
 _eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 _qr = _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _singular_values = _one_at_a_time(partial(jnp.linalg.svd, compute_uv=False))
-_solve = _one_at_a_time(jnp.linalg.solve, small=_eliminate)
+_solve = _one_at_a_time(_lu_solve, small=_eliminate)
 _solve_lower = _one_at_a_time(partial(jax.scipy.linalg.solve_triangular, lower=True))
 _solve_upper = _one_at_a_time(partial(jax.scipy.linalg.solve_triangular, lower=False))
 
