@@ -15,6 +15,8 @@ from ._structured.low_rank import LowRank
 from ._structured.precision import Precision
 from ._structured.vecchia import Vecchia
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Draws",
     "Estimate",

@@ -133,9 +133,7 @@ def _solve_again(key: jax.Array, arguments: dict[str, Any], *, cls: type, effort
 
 
 def _construct(key: jax.Array, arguments: dict[str, Any], *, cls: type, effort: Effort) -> Any:
-    # A subclass written for version 0.1.0 may not take a chunk size.
-    options = {name: value for name, value in effort._asdict().items() if value is not None}
-    return cls(**arguments, key=key, **options)
+    return cls(**arguments, key=key, **effort._asdict())
 
 
 @partial(jax.jit, static_argnames=("cls", "effort"))

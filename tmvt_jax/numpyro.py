@@ -37,7 +37,9 @@ try:
     from numpyro.distributions import biject_to, constraints, transforms
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
-    raise ImportError("tmvt_jax.numpyro needs NumPyro: install the extra 'numpyro'") from error
+    raise ImportError(
+        "tmvt_jax.numpyro needs NumPyro: pip install numpyro, or the extra tmvt_jax[numpyro]"
+    ) from error
 
 from ._numpyro_base import BOUND, FromMultivariateT, ending_in, mean_of, public_method, variance_of
 from ._numpyro_likelihoods import CensoredMultivariateT, MultivariateProbit

@@ -21,8 +21,7 @@ try:
     from matplotlib.figure import Figure
 except ImportError as error:
     raise ImportError(
-        "tmvt_jax.plots needs matplotlib: install the extra `plot`, as in "
-        "pip install 'tmvt_jax[plot]'"
+        "tmvt_jax.plots needs matplotlib: pip install matplotlib, or the extra tmvt_jax[plot]"
     ) from error
 
 __all__ = ["convergence", "pairs", "weights"]

@@ -1,8 +1,10 @@
 """What must hold for every problem."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import tmvt_jax as tmvt
 
@@ -64,3 +66,12 @@ def test_bounds_hold_and_draws_lie_inside(problem):
     assert tmvt.log_lower_bound(*problem) < result.log_prob + 5 * result.rel_error
     assert result.log_prob - 5 * result.rel_error < result.log_upper_bound
     assert ((x >= problem[0]) & (x <= problem[1]) & np.isfinite(x)).all()
+
+
+@pytest.mark.slow_in_float32
+def test_an_upper_bound_holds_where_it_is_tight(precision):
+    """With independent normals only rounding parts it from the probability."""
+    for upper in np.arange(-40, 9, 1.25):
+        result = tmvt.probability(KEY, None, upper, np.eye(4), n=N)
+        truth = 4 * stats.norm.logcdf(upper)
+        assert 0 <= float(result.log_upper_bound) - truth < 1e-4 * (1 + abs(truth))

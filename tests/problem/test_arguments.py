@@ -1,5 +1,7 @@
 """What people pass, good and bad."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -195,7 +197,17 @@ def test_new_values_do_not_recompile(caplog):
 def test_results_read_well():
     assert repr(estimate(**GOOD)).endswith(f"n={N}, status=OK)")
     assert repr(tmvt.sample(KEY, **GOOD)).startswith("Draws(x=float64[1000, 4], acceptance=0.")
+    small = tmvt.Expectation(jnp.array([[0.5], [2]]), jnp.zeros(17), jnp.array([0, 0]))
+    assert repr(small) == "Expectation(value=[[0.5], [2]], std_error=float64[17], status=[OK, OK])"
     assert len({status.message for status in Status}) == len(Status)
+
+
+@pytest.mark.parametrize("f", [np.sin, math.exp, lambda x: 1.0 if x else 0.0])
+def test_a_function_that_jax_cannot_trace_gets_advice(f):
+    with pytest.raises(TypeError, match="Write it with jax"):
+        tmvt.montecarlo.integrate(KEY, lambda x: f(x[0]), [0, 0], [1, 1])
+    with pytest.raises(TypeError, match="Write it with jax"):
+        tmvt.Vecchia(np.arange(50.0), lambda a, b: f(a[0] - b[0]))
 
 
 def test_import_is_silent_and_changes_nothing():

@@ -41,7 +41,14 @@ from .._running.programs import FEW_ROWS, light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
 from .quadrature import QUADRATURE_SIZES, compiled_as_needed, few_rows
 from .request import Request
-from .verdict import Findings, by_quadrature, conclude, is_degenerate, sampling_target
+from .verdict import (
+    Findings,
+    by_quadrature,
+    conclude,
+    is_degenerate,
+    past_rounding,
+    sampling_target,
+)
 
 
 class Weights(NamedTuple):
@@ -178,10 +185,10 @@ def _finish(
     if log_typical.dtype == jnp.float64:
         # Degenerate weights are then the proposal's fault, and are to be reported as that.
         log_typical = jnp.where(is_degenerate(integral), solution.saddle.psi, log_typical)
+    psi, rounding = solution.saddle.psi, _known_rounding(solution)
     findings = Findings(
-        rounding=_known_rounding(solution)
-        + rank_error(factor, solution.saddle, solution.saddle.psi - log_typical),
-        log_upper_bound=solution.saddle.psi,
+        rounding=rounding + rank_error(factor, solution.saddle, psi - log_typical),
+        log_upper_bound=past_rounding(psi, rounding),
         impossible=impossible,
         certain=is_whole_space(problem),
         status=first_failure(
@@ -205,7 +212,7 @@ def _by_quadrature(problem: Problem, rtol: Array, narrow_sides: bool, *, nested:
     flat = rows.zero_width.any() & jnp.logical_not(narrow_sides)
     findings = Findings(
         rounding=error,
-        log_upper_bound=log_prob + 4 * error,
+        log_upper_bound=past_rounding(log_prob, error),
         impossible=rows.empty | apart | flat,
         certain=is_whole_space(problem),
         status=status,

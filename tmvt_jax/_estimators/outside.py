@@ -36,7 +36,7 @@ from .._running.programs import light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
 from .quadrature import QUADRATURE_SIZES, compiled_as_needed, few_rows_outside
 from .request import Request
-from .verdict import Findings, by_quadrature, conclude, sampling_target
+from .verdict import Findings, by_quadrature, conclude, past_rounding, sampling_target
 
 _NO_HESSIAN = (
     "With outside=True and more than three rows there are no second derivatives: the estimate has "
@@ -204,7 +204,7 @@ def _finish(problem: Problem, faces: Faces, integral: Integral, rtol: Array) -> 
         rounding=faces.rounding
         + jnp.finfo(log_union.dtype).eps * jnp.abs(log_stretch)
         + _QUANTILE_ERROR,
-        log_upper_bound=jnp.minimum(log_union + 4 * faces.rounding, 0),
+        log_upper_bound=past_rounding(log_union, faces.rounding),
         impossible=no_face & ~faces.certain,
         certain=faces.certain,
         status=faces.status,

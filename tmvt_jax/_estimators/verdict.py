@@ -37,6 +37,11 @@ def sampling_target(rtol: Array, rounding: Array, worthwhile: Array) -> Array:
     return jnp.where(worthwhile & (rtol > 0), room, 0)
 
 
+def past_rounding(log_bound: Array, rounding: Array) -> Array:
+    """An upper bound on a log probability that still holds where it is tight."""
+    return jnp.minimum(log_bound + 4 * lax.stop_gradient(rounding), 0)
+
+
 def is_degenerate(integral: Integral) -> Array:
     """Whether a few points carry most of the weight."""
     return integral.effective_size < jnp.minimum(FEW_POINTS, integral.n / 3)

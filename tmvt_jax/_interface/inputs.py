@@ -181,12 +181,14 @@ def _key_fault(key: Any) -> str:
     )
 
 
+def _must_be_static(name: str) -> str:
+    return f"so it must be static under jit: close over it, or give jit static_argnames={name!r}"
+
+
 def as_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**30) -> int:
     """A static whole number; floats such as 1e6 are welcome."""
     if not is_concrete(value):
-        raise ValueError(
-            f"{name} fixes the size of the computation, so it must be static under jit"
-        )
+        raise ValueError(f"{name} fixes the size of the computation, {_must_be_static(name)}")
     try:
         whole_float = isinstance(value, float | np.floating) and float(value).is_integer()
         count = int(value) if whole_float else operator.index(value)
@@ -200,7 +202,7 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**30) -> i
 def as_flag(name: str, value: Any) -> bool:
     """A static truth value."""
     if not is_concrete(value):
-        raise ValueError(f"{name} selects the computation, so it must be static under jit")
+        raise ValueError(f"{name} selects the computation, {_must_be_static(name)}")
     if isinstance(value, str) or np.ndim(value):
         raise ValueError(f"{name} must be True or False, not {value!r}")
     return bool(value)

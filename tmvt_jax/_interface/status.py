@@ -11,6 +11,8 @@ from jax import Array
 from .inputs import is_concrete
 from .platform import TPU_FLOAT64, is_x64, platform
 
+_MOST_SHOWN = 16  # Entries of an array in a repr.
+
 
 class Status(IntEnum):
     """The outcome of a call. `Status(int(result.status)).message` gives the cause and remedy."""
@@ -150,16 +152,21 @@ def report(status: Array, detail: str = "") -> None:
 
 
 def describe(result: Any) -> str:
-    """A short repr for a named tuple of results."""
+    """A short repr for a named tuple of results. A large array shows its shape alone."""
 
     def show(name: str, value: Any) -> str:
         if not hasattr(value, "shape"):
             return repr(value)
-        if value.shape or not is_concrete(value):
+        if not 0 < value.size <= _MOST_SHOWN or not is_concrete(value):
             return f"{value.dtype}{list(value.shape)}"
+        return entries(name, value.tolist())
+
+    def entries(name: str, value: Any) -> str:
+        if isinstance(value, list):
+            return f"[{', '.join(entries(name, x) for x in value)}]"
         if name == "status":
-            return Status(int(value)).name
-        return f"{float(value):.7g}" if value.dtype.kind == "f" else str(value)
+            return Status(value).name
+        return f"{value:.7g}" if isinstance(value, float) else str(value)
 
     fields = (f"{k}={show(k, v)}" for k, v in result._asdict().items() if k != "plan")
     return f"{type(result).__name__}({', '.join(fields)})"

@@ -10,8 +10,8 @@ The library is written for one device and for JAX's usual settings. So on the wa
 | tracers, on an accelerator  | stays in one piece, so that a batch takes turns (`batches.py`) |
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -44,7 +44,7 @@ def public(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             positional, named = (args, kwargs) if same else jax.tree.unflatten(structure, changed)
             return f(*positional, **named)
 
-        with own_settings():
+        with own_settings(), _advice_on_functions(leaves):
             arrays = [x for x in leaves if isinstance(x, Array)]
             if runs_eagerly(arrays):
                 return _run_eagerly(run, leaves)
@@ -62,6 +62,21 @@ def public(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
                 return run_traced(run, leaves, *found.args)
 
     return call
+
+
+@contextmanager
+def _advice_on_functions(leaves: Sequence[Any]) -> Iterator[None]:
+    """A caller who used no transformation does not expect JAX's errors about tracers."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        advice = (
+            "A function that you pass to tmvt_jax is traced by JAX. Write it with jax.numpy and "
+            "jax.scipy, not NumPy, SciPy or math, and with jnp.where in place of `if`."
+        )
+        if any(map(callable, leaves)) and advice not in getattr(error, "__notes__", ()):
+            error.add_note(advice)
+        raise
 
 
 def _run_eagerly(run: Run, leaves: Sequence[Any]) -> Any:

@@ -26,7 +26,9 @@ def _tqdm() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError:
-        raise ImportError("progress=True needs tqdm: install the extra 'progress'") from None
+        raise ImportError(
+            "progress=True needs tqdm: pip install tqdm, or the extra tmvt_jax[progress]"
+        ) from None
     return tqdm
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._estimators.estimate import better, complement, hides_its_complement
 from .._estimators.integrate import Accuracy, Integral, integrate
 from .._estimators.request import Request
-from .._estimators.verdict import Findings, conclude, sampling_target
+from .._estimators.verdict import Findings, conclude, past_rounding, sampling_target
 from .._interface.results import Estimate, Plan
 from .._interface.status import Status, first_failure
 from .._problem.definition import Problem
@@ -79,9 +79,10 @@ def _findings(
     impossible = flat | (status == Status.EMPTY_REGION)
     # On a chain the rounding of each node's log mass may have one sign.
     rounding = 8 * jnp.abs(log_prob) + chain * field.box.bounded.sum() / 4 + 16
+    rounding *= jnp.finfo(log_prob.dtype).eps
     return Findings(
-        rounding=jnp.finfo(log_prob.dtype).eps * rounding,
-        log_upper_bound=log_upper_bound,
+        rounding=rounding,
+        log_upper_bound=past_rounding(log_upper_bound, rounding),
         impossible=impossible,
         certain=~field.box.bounded.any() & ~impossible,
         status=first_failure(
@@ -118,9 +119,10 @@ def _outside(key: Array, field: Field, request: Request) -> Estimate:
 @jax.jit
 def _findings_outside(crossings: Crossings, integral: Integral) -> Findings:
     status, log_prob = crossings.field.status, integral.log_mean
+    rounding = 100 * jnp.finfo(log_prob.dtype).eps * (1 + jnp.abs(log_prob))
     return Findings(
-        rounding=100 * jnp.finfo(log_prob.dtype).eps * (1 + jnp.abs(log_prob)),
-        log_upper_bound=jnp.minimum(jax.nn.logsumexp(crossings.log_tail), 0),
+        rounding=rounding,
+        log_upper_bound=past_rounding(jax.nn.logsumexp(crossings.log_tail), rounding),
         impossible=crossings.are_none & (status == 0),
         certain=crossings.certain,
         status=jnp.where(status == Status.EMPTY_REGION, 0, status),
