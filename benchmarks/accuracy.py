@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import tmvt_jax as tmvt
 from tests.audit.forms import LONG, make_case
+from tests.judges import factor_log_prob, factor_sigma
 from tmvt_jax._proposals.choice import WITH_FACTOR
 from tmvt_jax._proposals.pilot import AT_SADDLE
 
@@ -114,6 +115,21 @@ def factors() -> None:
             )
 
 
+def three_rows() -> None:
+    """Quadrature, beside a judge for one common factor. Every other box is narrow or far out."""
+    rng, results = np.random.default_rng(0), {"ordinary": [], "hard": []}
+    for kind in [*results] * 50:
+        loadings, df = rng.uniform(-0.95, 0.95, 3), rng.choice([3, 20, np.inf])
+        lower, width = rng.uniform(-2.5, 0.5, 3), rng.uniform(1, 5, 3)
+        if kind == "hard":
+            lower, width = 4 * rng.standard_normal(3), 10 ** rng.uniform(-3, 1, 3)
+        call = partial(tmvt.probability, 0, lower, lower + width, factor_sigma(loadings), df)
+        truth = factor_log_prob(loadings, lower, lower + width, df)
+        results[kind].append((abs(call().log_prob - truth), *best_seconds(call, rounds=1)))
+    for kind, (errors, times) in ((kind, np.transpose(x)) for kind, x in results.items()):
+        print(f"{kind}: largest error {errors.max():.1e}, median {np.median(times) * 1e3:.1f} ms")
+
+
 def critical_values() -> None:
     """Two-sided, at 5% with df = 20. The cost is in calls of `probability` with outside=True."""
     laws = {f"Dunnett, {d} treatments": (0.5 * np.eye(d) + 0.5, 20) for d in (4, 9, 20)}
@@ -130,4 +146,5 @@ def critical_values() -> None:
 
 
 if __name__ == "__main__":
-    run({f.__name__: f for f in (tables, default, factors, critical_values)}, sys.argv[1:])
+    sections = tables, default, factors, three_rows, critical_values
+    run({f.__name__: f for f in sections}, sys.argv[1:])

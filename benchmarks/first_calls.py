@@ -54,7 +54,7 @@ def compare(kind: str, d: int, n: int, *, ours: tuple = (), rounds: int = 2) -> 
 
 
 def eager() -> None:
-    for d, n in [(10, 10**4), (100, 10**4), (100, 10**5)]:
+    for d, n in [(3, 10**4), (10, 10**4), (100, 10**5)]:
         compare("probability", d, n)
     compare("sample", 10, 1000)
 
