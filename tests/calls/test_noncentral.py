@@ -90,17 +90,20 @@ def test_a_shift_across_a_singular_sigma_decides_emptiness():
 @pytest.mark.parametrize("outside", [False, True])
 @pytest.mark.slow
 def test_gradient(outside):
-    def value(x):
+    def value(x, key):
         settings = {"noncentrality": x[:4], "outside": outside, "n": 2**15, "method": "tilting"}
-        return tmvt.probability(KEY, LOWER, UPPER, SIGMA, x[4], **settings).prob
+        return tmvt.probability(key, LOWER, UPPER, SIGMA, x[4], **settings).prob
 
     def judge(x):
         return np.exp(factor_log_prob(LOADINGS, LOWER, UPPER, x[4], x[:4])) * (-1 if outside else 1)
 
     points = np.array([[*DELTA, 4], [*DELTA, inf]])
-    for x, slope in zip(points, jax.jit(jax.vmap(jax.grad(value)))(points), strict=True):
+    gradient = jax.jit(jax.vmap(jax.grad(value), (0, None)))
+    runs = np.array([gradient(points, key) for key in jax.random.split(KEY, 64)])
+    for x, slope, error in zip(points, runs.mean(0), runs.std(0, ddof=1) / 8, strict=True):
         expected = [(judge(x + step) - judge(x - step)) / 2e-5 for step in 1e-5 * np.eye(5)]
-        np.testing.assert_allclose(slope, expected, atol=2e-3 if outside else 1e-4)
+        assert (abs(slope - expected) <= 4 * error).all()
+        assert error.max() < (5e-4 if outside else 2e-5)
 
 
 def test_labels_and_bad_values():

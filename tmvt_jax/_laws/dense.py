@@ -75,7 +75,7 @@ class DenseLaw(NamedTuple):
         slices = law.log_slices(
             key, problem, values, index, effort=effort, estimator=estimate_inside
         )
-        log_width = jnp.log(vanishing_width(values)) + jnp.log(problem.sigma[index, index]) / 2
+        log_width = jnp.log(vanishing_width(values)) + jnp.log(jnp.diag(problem.sigma)[index]) / 2
         return slices._replace(value=slices.value - log_width)
 
     def log_mass_below(self, points: Array, effort: Effort) -> tuple[Array, Array]:
