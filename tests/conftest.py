@@ -30,13 +30,24 @@ jax.config.update("jax_compilation_cache_dir", os.environ["TMVT_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def room_for_programs():
+def make_room_for_programs():
     """Linux lets a process map 65,530 regions, and XLA crashes when its programs pass that."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_module():
+    make_room_for_programs()
+
+
+@pytest.fixture(autouse=True)
+def room_for_a_slow_test(request):
+    """The slow tests of one module can use up the regions by themselves."""
+    if request.node.get_closest_marker("slow"):
+        make_room_for_programs()
 
 
 @pytest.fixture
