@@ -70,10 +70,12 @@ class Kind(Structure):
         """The (d, d) scale matrix that this stands for."""
         if self.shape[0] > MAX_DIMENSION:
             raise ValueError(f"todense is for at most {MAX_DIMENSION} coordinates, not {self}")
-        with jax.ensure_compile_time_eval():  # Concrete values stay so inside a caller's jit.
+        if not is_concrete(self):
+            return self._matrix()
+        # It stays concrete inside a caller's jit. ensure_compile_time_eval breaks scans on JAX 0.7.
+        with jax.core.eval_context():
             matrix = self._matrix()
-            if is_concrete(matrix):
-                refuse("sigma", ~np.isfinite(matrix).all(), self._fault())
+            refuse("sigma", ~np.isfinite(matrix).all(), self._fault())
         return matrix
 
     @property
