@@ -38,6 +38,7 @@ def test_cdf_with_unequal_scales():
     assert dist.cdf([100, 50]) == approx(0.00729042443, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_density_given_a_zero_width_side():
     dist = tmvt.TruncatedMVT([2, 0], [2, inf], [[4, 1], [1, 1]], 3)
     law = stats.t(4, 0.5, np.sqrt(0.75))
@@ -136,6 +137,7 @@ def test_is_a_pytree():
     assert jax.jit(lambda dist: dist.logpdf(x))(dist) == approx(dist.logpdf(x), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_guaranteed_error_bound():
     dist = tmvt.TruncatedMVT(1, FREE, SIGMA, 10)
     actual = tmvt.probability(
@@ -144,6 +146,7 @@ def test_guaranteed_error_bound():
     assert actual < dist.rel_error_bound(10_000) < 3 * actual
 
 
+@pytest.mark.slow
 def test_redundant_equality_counts_once():
     dist = tmvt.TruncatedMVT(1, 1, np.eye(2), constraints=[[1, 0], [1, 0]])
     assert dist.logpdf([1, 0.3]) == approx(stats.norm.logpdf(0.3), abs=1e-9)

@@ -70,6 +70,7 @@ def test_mvtnorms_values():
     np.testing.assert_allclose(fit.log_prob, [-3.7536996, -2.8230031, -8.6079945], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_probit_error_and_its_report():
     rng, sigma = np.random.default_rng(0), structured(12, 0.5)
     loc = 0.7 * rng.standard_normal((100, 12))

@@ -31,6 +31,7 @@ def brute_force(sigma, df, delta, count=400_000):
 
 
 @pytest.mark.slow_in_float32
+@pytest.mark.slow
 def test_power_of_dunnetts_test(precision):
     problem = -2.5, 2.5, structured(4, 0.5), 20
     power = tmvt.probability(KEY, *problem, noncentrality=[3, 1.5, 0, 0], outside=True)
@@ -64,6 +65,7 @@ def test_one_row_is_scipys_noncentral_t(bound, df, delta):
 
 
 @pytest.mark.parametrize("outside", [False, True])
+@pytest.mark.slow
 def test_contrasts_and_draws(outside):
     rows = np.array([[1, -1, 0, 0], [1, 0, -1, 0], [0, 1, -1, 0], [0, 0, 1, -1], [1, 0, 0, -1]])
     x = brute_force(SIGMA, 5, DELTA)
