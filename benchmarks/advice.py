@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats as jstats
-from scipy import stats
 
 import tmvt_jax as tmvt
+from tests.judges import structured
 from tests.montecarlo.test_montecarlo import cauchy_posterior, exponential, normal
 from tests.structured.judges import ar
 from tmvt_jax import montecarlo
 
-from .common import DF, run, table
+from .common import DF, random_correlation, run, table
 
 KEYS = jax.random.split(jax.random.key(0), 200)
 
@@ -43,7 +43,7 @@ def outside() -> None:
     """The largest reported error at the default n."""
     for d in (20, 1000):
         errors = [
-            tmvt.probability(0, -bound, bound, (1 - r) * np.eye(d) + r, df, outside=True).rel_error
+            tmvt.probability(0, -bound, bound, structured(d, r), df, outside=True).rel_error
             for r, bound, df in product((0.1, 0.9), (4, 30), (5, np.inf))
         ]
         print(f"{d} rows: {max(errors):.2%}", flush=True)
@@ -94,8 +94,7 @@ def eigenvalues() -> None:
     for law in ("uniform", "exponential"):
         rng, rows = np.random.default_rng(0), []
         for _ in range(40):
-            spectrum = getattr(rng, law)(size=100)
-            sigma = stats.random_correlation.rvs(spectrum / spectrum.mean(), rng, tol=1e-10)
+            sigma = random_correlation(getattr(rng, law)(size=100), rng)
             found = tmvt.probability(0, 1, None, sigma, DF, n=10**5, method="tilting", qmc=False)
             rows.append((found.rel_error, np.exp(found.log_upper_bound - found.log_prob)))
         print("{}: median {:.2%}, {:.0f} proposals a draw".format(law, *np.median(rows, axis=0)))

@@ -22,6 +22,11 @@ ROOT = Path(__file__).parents[1]
 RELEASE = "9f4128b"  # Version 0.1.0.
 
 
+def random_correlation(spectrum: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With eigenvalues in these proportions."""
+    return stats.random_correlation.rvs(spectrum / spectrum.mean(), rng, tol=1e-10)
+
+
 def table(number: int, d: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(lower, upper, sigma) of Botev and L'Ecuyer's Tables 1 to 5; the last two are random."""
     rng = np.random.default_rng(seed)
@@ -30,8 +35,7 @@ def table(number: int, d: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndar
     elif number == 3:
         sigma = 0.05 * np.eye(d) + 0.95
     elif number == 4:
-        spectrum = rng.uniform(size=d)
-        sigma = stats.random_correlation.rvs(spectrum / spectrum.mean(), rng, tol=1e-10)
+        sigma = random_correlation(rng.uniform(size=d), rng)
     else:
         root = 0.01 * rng.standard_cauchy((d, d))
         sigma = root @ root.T
