@@ -18,7 +18,7 @@ from tests.montecarlo.test_montecarlo import cauchy_posterior, exponential, norm
 from tests.structured.judges import ar
 from tmvt_jax import montecarlo
 
-from .common import DF, random_correlation, run, table
+from .common import DF, best_seconds, random_correlation, run, table
 
 KEYS = jax.random.split(jax.random.key(0), 200)
 
@@ -51,6 +51,18 @@ def outside() -> None:
     print(f"10,000 coordinates that cross together: {crossing.rel_error:.1%}")
 
 
+def dependent_rows() -> None:
+    """The time to find the tilt of a simplex, over that of its orthant."""
+    for d in (50, 300):
+        find = partial(tmvt.probability, 0, 0, sigma=np.eye(d), df=DF, n=12, method="tilting")
+        rows = np.vstack([np.eye(d), np.ones(d)])
+        with warnings.catch_warnings(action="ignore"):
+            simplex, orthant = best_seconds(
+                partial(find, [*[None] * d, 1], constraints=rows), partial(find, None), rounds=2
+            )
+        print(f"d = {d}: {simplex:.2f} s, {simplex / orthant:.0f} times", flush=True)
+
+
 def smooth_kernel(d: int, length: float) -> jax.Array:
     points = np.linspace(0, 1, d)
     return jnp.exp(-((np.subtract.outer(points, points) / length) ** 2) / 2)
@@ -65,6 +77,10 @@ def length_scales() -> None:
             estimate = tmvt.probability(0, *problem)
         rate = np.exp(estimate.log_prob - estimate.log_upper_bound)
         print(f"order {order}, {scales} length scales: {estimate}, acceptance {rate:.1e}")
+        if scales == 50:
+            ahead = partial(tmvt.probability, 0, *problem, method="lookahead", n=300_000)
+            chains = tmvt.approximate_gibbs(0, *problem, **{"n": 6000} if order == 2 else {})
+            print(f"  under jit: {jax.jit(ahead)()}; Gibbs has R-hat {chains.r_hat.max():.3f}")
 
 
 def nugget() -> None:
@@ -121,5 +137,14 @@ def pareto() -> None:
 
 
 if __name__ == "__main__":
-    sections = acceptance, outside, length_scales, nugget, one_net, eigenvalues, pareto
+    sections = (
+        acceptance,
+        outside,
+        dependent_rows,
+        length_scales,
+        nugget,
+        one_net,
+        eigenvalues,
+        pareto,
+    )
     run({f.__name__: f for f in sections}, sys.argv[1:])

@@ -3,8 +3,8 @@
 The gradient is in sigma and the means. On JAX 0.10, version 0.1.0 may never return it.
 """
 
-import resource
 import sys
+import warnings
 from functools import partial
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 
 import tmvt_jax as tmvt
 
-from .common import best_seconds, in_new_process, run, seconds
+from .common import best_seconds, in_new_process, peak_memory, run, seconds
 
 ROWS = 2000
 
@@ -65,7 +65,7 @@ def compare(d: int, n: int) -> None:
 
 
 def correlations() -> None:
-    """The error a row of `log_likelihood` at d = 12 and n = 256."""
+    """The error a row of `log_likelihood` at d = 12 and n = 256, over 12 keys."""
     lags, root = (
         np.abs(np.subtract.outer(range(12), range(12))),
         np.random.default_rng(1).normal(size=(12, 24)),
@@ -73,10 +73,19 @@ def correlations() -> None:
     sigmas = {f"equal {r}": np.where(lags, r, 1) for r in (0.2, 0.5, 0.9)}
     sigmas |= {f"AR(1) {r}": r**lags for r in (0.5, 0.8)} | {"random": np.corrcoef(root)}
     for name, sigma in sigmas.items():
-        *bounds, means = probit_data(sigma)
-        fits = [tmvt.log_likelihood(key, *bounds, sigma, loc=means) for key in range(2)]
-        error = np.std(fits[0].log_prob - fits[1].log_prob) / 2**0.5
-        print(f"{name}: {error:.1e}, reported {fits[0].std_error / ROWS**0.5:.1e}")
+        lower, upper, means = probit_data(sigma)
+        call = partial(tmvt.log_likelihood, lower=lower, upper=upper, sigma=sigma, loc=means)
+        with warnings.catch_warnings(action="ignore"):
+            fits = [call(key) for key in range(12)]
+            (time,) = best_seconds(partial(call, 0), rounds=1)
+        log_probs = np.array([fit.log_prob for fit in fits])
+        errors = log_probs - np.median(log_probs, axis=0)
+        by_key = np.sqrt(np.mean(errors**2, axis=1))
+        print(
+            f"{name}: median key {np.median(by_key):.1e}, worst row {np.abs(errors).max():.1e}, "
+            f"{sum(np.count_nonzero(fit.status) for fit in fits)} flagged, "
+            f"{time / ROWS * 1e3:.2f} ms a row"
+        )
 
 
 def million() -> None:
@@ -88,8 +97,7 @@ def million() -> None:
         return tmvt.log_likelihood(0, *bounds, sigma, loc=means).total
 
     time = seconds(partial(jax.jit(jax.value_and_grad(total, (0, 1))), sigma, means))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{time:.0f} s with compilation, {peak:.2f} GB")
+    print(f"{time:.0f} s with compilation, {peak_memory():.2f} GB")
 
 
 if __name__ == "__main__":

@@ -68,6 +68,11 @@ def best_seconds(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
     return list(np.min([[seconds(call) for call in calls] for _ in range(rounds)], axis=0))
 
 
+def peak_memory() -> float:
+    """This process's, in GB, on Linux. getrusage would start from the peak of its parent."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6
+
+
 @cache
 def _release() -> tempfile.TemporaryDirectory:
     directory = tempfile.TemporaryDirectory()

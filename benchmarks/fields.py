@@ -1,6 +1,5 @@
 """Structured sigmas at the default n: python -m benchmarks.fields [SECTION ...]"""
 
-import resource
 import sys
 from functools import partial
 
@@ -10,7 +9,7 @@ import numpy as np
 import tmvt_jax as tmvt
 from tests.structured.judges import ar, grid, in_sectors, lattice_precision, markov, matern
 
-from .common import DF, best_seconds, in_new_process, run, seconds, table
+from .common import DF, best_seconds, in_new_process, peak_memory, run, seconds, table
 
 
 def smooth_field(d: int, scale: float = 0.1) -> tmvt.Vecchia:
@@ -26,10 +25,6 @@ PROBLEMS = {
     "Vecchia in a band": (smooth_field, -1, 1),
     "lattice": (lambda d: tmvt.Precision(lattice_precision(round(d**0.5))), 0, None),
 }
-
-
-def peak_memory() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def one_size(name: str, d: int) -> str:

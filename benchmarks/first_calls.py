@@ -30,6 +30,7 @@ def first_call(kind: str, d: int, n: int, cache: str | None = None) -> float:
         "sample": partial(tmvt.sample, key, lower, upper, df=DF, n=n),
         "jitted gradient": jax.jit(jax.value_and_grad(value)),
         "quickly jitted gradient": jax.jit(jax.value_and_grad(value), compiler_options=QUICK),
+        "jitted Hessian": jax.jit(jax.hessian(value)),
     }
     return seconds(partial(calls[kind], sigma))
 
@@ -64,6 +65,10 @@ def gradient() -> None:
     compare("quickly jitted gradient", 10, 10**4, rounds=1)
 
 
+def hessian() -> None:
+    print(f"in sigma, d = 5: {in_new_process(first_call, 'jitted Hessian', 5, 10**4):.0f} s")
+
+
 def disk() -> None:
     with tempfile.TemporaryDirectory() as cache:
         in_new_process(first_call, "probability", 10, 10**4, cache)
@@ -80,4 +85,4 @@ def sizes() -> None:
 
 
 if __name__ == "__main__":
-    run({f.__name__: f for f in (eager, gradient, disk, sizes)}, sys.argv[1:])
+    run({f.__name__: f for f in (eager, gradient, hessian, disk, sizes)}, sys.argv[1:])

@@ -1,6 +1,5 @@
 """Time and memory, beside SciPy: python -m benchmarks.speed [SECTION ...]"""
 
-import resource
 import sys
 import warnings
 from functools import partial
@@ -12,7 +11,16 @@ import numpy as np
 
 import tmvt_jax as tmvt
 
-from .common import DF, best_seconds, in_new_process, run, scipy_probability, seconds, table
+from .common import (
+    DF,
+    best_seconds,
+    in_new_process,
+    peak_memory,
+    run,
+    scipy_probability,
+    seconds,
+    table,
+)
 
 KEY = jax.random.key(0)
 OPTIONS = {
@@ -87,19 +95,19 @@ def scaling() -> None:
         print(f"d = {d}, n = {n:.0e}: {time:.2f} s, {time / used / d * 1e9:.0f} ns a coordinate")
 
 
-def peak_memory(d: int, n: int, with_gradient: bool) -> float:
+def memory_of(d: int, n: int, with_gradient: bool) -> float:
     lower, upper, sigma = table(1, d)
 
     def value(sigma: jax.Array) -> jax.Array:
         return tmvt.probability(KEY, lower, upper, sigma, DF, n=n).log_prob
 
     seconds(partial(jax.jit(jax.value_and_grad(value)) if with_gradient else value, sigma))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return peak_memory()
 
 
 def memory() -> None:
     for case in [(100, 10**6, False), (1000, 10**4, False), (100, 10**6, True)]:
-        print(f"d, n, gradient = {case}: peak {in_new_process(peak_memory, *case):.2f} GB")
+        print(f"d, n, gradient = {case}: peak {in_new_process(memory_of, *case):.2f} GB")
 
 
 if __name__ == "__main__":

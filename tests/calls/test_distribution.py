@@ -123,6 +123,7 @@ def test_expectation_and_its_gradient():
     np.testing.assert_allclose(gradient, np.array(expected) / 2e-5, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_bad_functions_are_reported():
     dist = tmvt.TruncatedMVT(-inf, inf, 1.0, 0.6)
     with pytest.raises(RuntimeError, match="NaN"):

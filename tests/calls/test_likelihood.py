@@ -33,7 +33,7 @@ def judge(lower, upper, loc, df, loadings=LOADINGS):
     return factor_log_prob(loadings, a, b, df) - np.log(2 * half * SD[seen]).sum()
 
 
-@pytest.mark.parametrize("df", [0.8, 6, inf])
+@pytest.mark.parametrize("df", [0.8, 6, pytest.param(inf, marks=pytest.mark.slow)])
 @pytest.mark.slow_in_float32
 def test_mixed_patterns(precision, df):
     lower, upper, loc = mixed_rows(60)
