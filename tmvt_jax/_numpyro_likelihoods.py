@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
@@ -20,6 +22,7 @@ from ._interface.inputs import (
     as_count,
     as_float,
     as_key,
+    is_concrete,
     refuse,
     to_jax,
 )
@@ -68,6 +71,11 @@ class _PartlySeen(FromMultivariateT):
         if value.shape[-1:] != self.event_shape:
             raise ValueError(f"value must end in length {self.event_shape[0]}, not {value.shape}")
         return value
+
+    def _warn_if_impossible(self, impossible: Any, reason: str) -> None:
+        """In the words of NumPyro's own check, which would take a missing value for a fault."""
+        if self._validate_args and is_concrete(impossible) and np.asarray(impossible).any():
+            warnings.warn(f"Out-of-support values have a log_prob of -inf: {reason}", stacklevel=3)
 
     @public_method
     def _log_prob(self, lower: Array, upper: Array, impossible: Array) -> Array:
@@ -167,10 +175,12 @@ class CensoredMultivariateT(_PartlySeen):
         """The log likelihood of each observation on the last axis; -inf beyond a limit."""
         value, lower, upper = self._with_limits(self._as_value(value))
         low, high = value == lower, value == upper
+        impossible = (value < lower) | (value > upper) | jnp.isinf(value)
+        self._warn_if_impossible(impossible, "give a censored value as its limit")
         return self._log_prob(
             jnp.where(low, -jnp.inf, jnp.where(high, upper, value)),
             jnp.where(high, jnp.inf, jnp.where(low, lower, value)),
-            impossible=(value < lower) | (value > upper) | jnp.isinf(value),
+            impossible,
         )
 
 
@@ -219,8 +229,11 @@ class MultivariateProbit(_PartlySeen):
     def log_prob(self, value: ArrayLike) -> Array:
         """The log probability of each pattern on the last axis; -inf unless it is of 0s and 1s."""
         value = self._as_value(value)
+        with jax.ensure_compile_time_eval():  # So that constant data are checked under jit too.
+            impossible = (value != 0) & (value != 1) & ~jnp.isnan(value)
+        self._warn_if_impossible(impossible, "outcomes must be 0, 1 or NaN")
         return self._log_prob(
             jnp.where(value == 0, -jnp.inf, value - 1),
             jnp.where(value == 0, 0, jnp.inf),
-            impossible=(value != 0) & (value != 1) & ~jnp.isnan(value),
+            impossible,
         )

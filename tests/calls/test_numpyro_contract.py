@@ -1,6 +1,7 @@
 """What NumPyro asks of any distribution."""
 
 import pickle
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -99,3 +100,16 @@ def test_constant_data_are_checked_under_jit():
     assert jax.eval_shape(lambda loc: log_prob([1.0, 1.0], loc), LOCS).shape == (3,)
     with pytest.warns(UserWarning, match="Out-of-support"):
         jax.eval_shape(lambda loc: log_prob([1.0, 2.0], loc), LOCS)
+
+
+def test_impossible_data_warn_and_missing_data_do_not():
+    probit = make(MultivariateProbit, validate_args=True)
+    jax.eval_shape(lambda: probit.log_prob(np.array([1, np.nan])))
+    with pytest.warns(UserWarning, match="Out-of-support.*0, 1 or NaN"):
+        jax.eval_shape(lambda: probit.log_prob(np.array([1, 2])))
+
+    censored = make(CensoredMultivariateT, validate_args=True)
+    with mock.patch.object(CensoredMultivariateT, "_log_prob"):  # It would compile.
+        censored.log_prob([0, np.nan])
+        with pytest.warns(UserWarning, match="Out-of-support.*its limit"):
+            censored.log_prob([1, 2])

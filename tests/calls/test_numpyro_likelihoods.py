@@ -24,7 +24,7 @@ SIGMA = factor_sigma(LOADINGS)
 @pytest.mark.slow
 def test_probit_patterns_have_their_frequencies(df):
     law, patterns = (
-        MultivariateProbit(SIGMA, df, LOC),
+        MultivariateProbit(SIGMA, df, LOC, validate_args=False),
         np.array([*itertools.product((0, 1), repeat=3)]),
     )
     bounds = zip(
@@ -40,7 +40,9 @@ def test_probit_patterns_have_their_frequencies(df):
 
 @pytest.mark.slow
 def test_censored_values():
-    law = CensoredMultivariateT(0, [1, None, None], SIGMA, 4, np.stack([LOC, LOC]))
+    law = CensoredMultivariateT(
+        0, [1, None, None], SIGMA, 4, np.stack([LOC, LOC]), validate_args=False
+    )
     law = pickle.loads(pickle.dumps(jax.tree.map(lambda x: x, law)))
     assert (law.batch_shape, law.sample(KEY, (5,)).shape) == ((2,), (5, 2, 3))
     found = law.log_prob([[[1, 0, np.nan], [0.5, 2, 3]], [[-1, 0, 0], [0, 0, inf]]])
