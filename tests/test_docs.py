@@ -1,5 +1,6 @@
 """The code in the README and the manual runs as written."""
 
+import json
 import re
 
 import jax
@@ -22,6 +23,21 @@ def test_code_runs(page):
     with jax.numpy_rank_promotion("allow"):
         for block in blocks(page):
             exec(compile(block, page.name, "exec"), namespace)
+
+
+def outputs(notebook):
+    cells = json.loads(notebook.read_text())["cells"]
+    code = [c for c in cells if c["cell_type"] == "code" and not c["metadata"].get("tags")]
+    assert all(cell["execution_count"] for cell in code)
+    return [output for cell in code for output in cell["outputs"]]
+
+
+def test_the_notebooks_are_stored_with_sound_outputs():
+    """A magic or a shell command that fails does not stop `make notebooks`."""
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        for output in outputs(notebook):
+            assert output["output_type"] != "error", notebook.name
+    assert "10 of 10 are within" in str(outputs(ROOT / "notebooks" / "7_your_device.ipynb"))
 
 
 def test_links_lead_somewhere():
