@@ -55,6 +55,7 @@ def check_process(lower, upper, sigma, rows, slack):
     [(0.3, None, 1), (1, None, 1), (30, None, 1), (0.5, None, 2), (2, None, 2), (0.4, 1, 1)],
 )
 @pytest.mark.parametrize("d", [40, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.slow_in_float32
 def test_monotone_and_convex_processes(precision, d, length, alpha, order):
     if (d, order, precision) == (400, 2, "float32"):
         pytest.skip("Such second differences are a few hundred roundings of the process itself.")

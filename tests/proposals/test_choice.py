@@ -27,6 +27,7 @@ def test_one_factor(loadings, lower, upper, df):
     assert (np.abs(misses) < 5 * runs.rel_error).all()
 
 
+@pytest.mark.slow
 def test_table_3():
     runs = across_keys(4, 1, 3, structured(100, 0.95), 10, n=100_000)
     assert np.sqrt(np.mean((runs.log_prob + 3.1602886) ** 2)) < 1e-4

@@ -82,6 +82,7 @@ SMALL = {
 
 
 @pytest.mark.parametrize("kind", SMALL)
+@pytest.mark.slow
 def test_a_small_one_is_its_matrix_in_every_call(kind):
     def results(sigma):
         rows = np.diff(np.eye(4), axis=0)
