@@ -4,7 +4,7 @@ OLDEST = jax==0.7.2 jaxlib==0.7.2 optax==0.2.5 numpy==2.0.2 scipy==1.15.0 numpyr
 BIN = .venv/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow audit test-newest test-oldest test-install lint benchmark tables notebooks site check-migration
+.PHONY: demo test test-guards test-slow audit test-newest test-oldest test-install lint benchmark tables notebooks site check-migration
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -20,6 +20,9 @@ demo: .venv/core
 
 test: .venv/dev
 	$(BIN)/python $(PYTEST)
+
+test-guards: .venv/dev
+	$(BIN)/python $(PYTEST) -m 'guard and not slow'
 
 test-slow: .venv/dev
 	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow --dist worksteal
