@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ._estimators.request import DEFAULT_N, Effort
@@ -23,7 +24,7 @@ from ._interface.inputs import (
     refuse,
 )
 from ._interface.results import Draws, Estimate, Expectation, WeightedDraws
-from ._interface.status import Status, first_failure, has_value, report
+from ._interface.status import Status, first_failure, has_value, report, warn_caller
 from ._laws.dense import DenseLaw
 from ._laws.field import FieldLaw
 from ._pickles import law_attributes, law_state
@@ -167,24 +168,30 @@ class TruncatedMVT:
 
     @overload
     def marginal_logpdf(
-        self, x: ArrayLike, index: Any, *, with_error: Literal[False] = False
+        self,
+        x: ArrayLike,
+        index: Any = None,
+        *,
+        label: Hashable = None,
+        with_error: Literal[False] = False,
     ) -> Array: ...
 
     @overload
     def marginal_logpdf(
-        self, x: ArrayLike, index: Any, *, with_error: Literal[True]
+        self, x: ArrayLike, index: Any = None, *, label: Hashable = None, with_error: Literal[True]
     ) -> Expectation: ...
 
     @public
     def marginal_logpdf(
-        self, x: ArrayLike, index: Any, *, with_error: bool = False
+        self, x: ArrayLike, index: Any = None, *, label: Hashable = None, with_error: bool = False
     ) -> Array | Expectation:
         """The log density of one coordinate, at values x of any shape. It is differentiable.
 
-        `index` is the coordinate's position, or its label in sigma. With `with_error` the result is
-        an `Expectation`, which adds the standard error of each value and a status.
+        `index` is the coordinate's position, or its label in sigma if that is not a number. In its
+        place, `label` names a coordinate by any label. With `with_error` the result is an
+        `Expectation`, which adds the standard error of each value and a status.
         """
-        x, index = as_float("x", x), self._as_index(index)
+        x, index = as_float("x", x), self._as_index(index, label)
         refuse("x", jnp.isnan(x), "is NaN. Drop the missing values")
         has_density = (index >= 0) & lax.stop_gradient(self._solution).varies(index)
         cause = "names a coordinate that sigma or a zero-width side fixes; it has no density"
@@ -240,16 +247,31 @@ class TruncatedMVT:
         report(result.status)
         return result
 
-    def _as_index(self, index: Any) -> Array:
+    def _as_index(self, index: Any, label: Hashable) -> Array:
         """A position from 0, or -1 if a traced one is out of range."""
         d, labels = len(self._problem.loc), self._labels or ()
-        if isinstance(index, str | tuple):
-            if index not in labels:
-                raise ValueError(f"index must be a position or a label of sigma, not {index!r}")
-            index = labels.index(index)
-        if is_concrete(index):
-            return jnp.int32(as_count("index", index, minimum=-d, maximum=d - 1) % d)
-        return jnp.where((-d <= index) & (index < d), index % d, -1).astype(jnp.int32)
+        if (index is None) == (label is None):
+            raise ValueError("Name the coordinate by index or by label, and not by both")
+        if not is_concrete(label):
+            raise ValueError("label must be static under jit; a position may be traced, as index")
+        if not is_concrete(index):
+            return jnp.where((-d <= index) & (index < d), index % d, -1).astype(jnp.int32)
+        if index is None or np.asarray(index).dtype.kind not in "biuf" or isinstance(index, tuple):
+            name, wanted = ("label", label) if index is None else ("index", index)
+            if (count := labels.count(wanted)) != 1:
+                kinds = "a label" if index is None else "a position or a label"
+                cause = f", which {count} coordinates have" if count else ""
+                raise ValueError(f"{name} must be {kinds} of sigma, not {wanted!r}{cause}")
+            return jnp.int32(labels.index(wanted))
+        number = np.asarray(index).tolist()
+        remedy = f"For the coordinate labelled {number}, pass label={number}"
+        if number in labels and number not in range(-d, d):
+            raise ValueError(f"index is a position, from {-d} to {d - 1}. {remedy}")
+        position = as_count("index", index, minimum=-d, maximum=d - 1) % d
+        if number in labels and labels[position] != number:
+            taken = f"index {number} is taken as a position, that of the label {labels[position]!r}"
+            warn_caller(f"{taken}. {remedy}.", UserWarning)
+        return jnp.int32(position)
 
     def _as_points(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         x, d = as_float("x", align_points("x", x, self._labels)), len(self._problem.loc)

@@ -159,3 +159,20 @@ def test_masks_in_the_other_modules():
     ):
         with pytest.raises(ValueError, match="is masked"):
             call()
+
+
+def test_scipy_covariances():
+    matrix = np.array([[2.0, 0.5], [0.5, 1]])
+    for sigma in (
+        stats.Covariance.from_cholesky(np.linalg.cholesky(matrix)),
+        stats.Covariance.from_precision(np.linalg.inv(matrix)),
+        stats.Covariance.from_eigendecomposition(np.linalg.eigh(matrix)),
+        stats.multivariate_normal(cov=matrix).cov_object,
+    ):
+        np.testing.assert_allclose(problem(sigma=sigma).sigma, matrix)
+
+
+def test_too_many_rows_are_not_blamed_on_sigma():
+    for sigma in (np.eye(150), tmvt.LowRank(np.ones(150), 1)):
+        with pytest.raises(ValueError, match=r"5,050 rows.*whatever sigma is.*keep the draws"):
+            tmvt.probability(0, -1, 1, sigma, constraints=np.ones((5050, 150)))

@@ -1,5 +1,7 @@
 """pandas arguments follow sigma's labels."""
 
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import tmvt_jax as tmvt
-from tmvt_jax._problem.labels import align_points, coordinate_labels
+from tmvt_jax._problem.labels import align_batches, align_points, coordinate_labels
 
 from ..judges import KEY, approx
 from .test_forms import problem
@@ -110,3 +112,66 @@ def test_points():
         assert_array_equal(np.ravel(align_points("x", x, labels)), [1, 2, 3])
     assert coordinate_labels(None, SHUFFLED, MATRIX, 0, None) == ("c", "a", "b")
     assert coordinate_labels(None, pd.Series(0, SHUFFLE), MATRIX, 0, None) is None
+
+
+def test_structured_sigmas_follow_their_labels():
+    factor, upper = pd.DataFrame({"f": {"a": 3, "b": 0.1}}), pd.Series({"b": 1, "a": 9})
+    matrix = factor @ factor.T + np.diag([1, 2])
+    inverse = pd.DataFrame(np.linalg.inv(matrix), matrix.index, matrix.index)
+    own, truth = pd.Series({"b": 2, "a": 1}), stats.multivariate_normal(cov=matrix).cdf([9, 1])
+    for sigma in (
+        tmvt.LowRank(factor, own),
+        tmvt.LowRank(factor["f"], own),
+        tmvt.LowRank([0.1, 3], own),
+        tmvt.Precision(inverse.iloc[:, ::-1]),
+    ):
+        for same in (sigma, pickle.loads(pickle.dumps(sigma)), jax.jit(lambda x: x)(sigma)):
+            assert tmvt.probability(KEY, upper=upper, sigma=same).prob == pytest.approx(truth, 1e-5)
+
+
+def test_a_large_structured_sigma_follows_its_labels():
+    rng, names = np.random.default_rng(0), [f"x{i}" for i in range(150)]
+    factor, own = (pd.Series(rng.uniform(0.5, 2, 150), names) for _ in range(2))
+    data = pd.DataFrame(rng.normal(size=(3, 150)), columns=names)
+    truth = stats.multivariate_normal(cov=np.outer(factor, factor) + np.diag(own)).logpdf(data)
+    data = data.iloc[:, rng.permutation(150)]
+    found = tmvt.log_likelihood(KEY, data, data[::-1], tmvt.LowRank(factor, own[::-1]))
+    assert found.log_prob == approx(truth)
+
+
+def test_rows_of_data_are_aligned_to_each_other():
+    y = pd.Series([1.0, 2, 6])
+    assert tmvt.log_likelihood(0, y, y, 1.0, loc=y[::-1]).total == approx(3 * stats.norm.logpdf(0))
+    data = pd.DataFrame(MATRIX * [1, 2, 3], list("pqr"), list("abc"))
+    for sigma in (SIGMA, 2.0):
+        *found, _, loc, _ = align_batches(data, data.iloc[::-1, SHUFFLE], sigma, data.iloc[SHUFFLE])
+        assert_array_equal([*found, loc], [data] * 3)
+    with pytest.warns(UserWarning, match=r"none on loc. The order of lower is assumed"):
+        align_batches(data, data[::-1], SIGMA, MATRIX)
+    with pytest.warns(UserWarning, match=r"labels of loc.*do not match those of lower"):
+        align_batches(data, data, SIGMA, data.rename(index=str.upper))
+
+
+def test_one_column_is_not_copied_to_every_label():
+    for rows in (3, 5):
+        column = pd.DataFrame({"b": np.arange(rows)})
+        for sigma in (SIGMA, tmvt.LowRank(SIGMA["a"], 1)):
+            with pytest.raises(ValueError, match=r"one label 'b'.*3 labels"):
+                tmvt.log_likelihood(KEY, column, column, sigma)
+        with pytest.raises(ValueError, match=r"one label 'b'.*3 labels"):
+            align_points("x", column, tuple("abc"))
+    assert align_batches(SIGMA, SIGMA, MATRIX, SIGMA["a"].to_frame("mean"))[3].shape == (3, 1)
+
+
+def test_a_marginal_is_named_by_position_or_by_label():
+    law = tmvt.TruncatedMVT(sigma=pd.Series([1, 4], [1, 2]))
+    assert law.marginal_logpdf(0.5, label=1) == approx(stats.norm.logpdf(0.5))
+    with pytest.warns(UserWarning, match=r"taken as a position.*label=1"):
+        assert law.marginal_logpdf(0.5, 1) == approx(stats.norm.logpdf(0.5, scale=2))
+    for named, message in [
+        ({"index": 2}, "label=2"),
+        ({"label": 0}, "a label of sigma"),
+        ({"index": 0, "label": 1}, "not by both"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            law.marginal_logpdf(0.5, **named)

@@ -4,6 +4,7 @@ Concrete arguments take shape in NumPy, which compiles nothing and keeps their p
 """
 
 import math
+import sys
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -35,6 +36,12 @@ _ORDER = "The order is (lower, upper, sigma, df, loc), after the key in calls th
 _SHIFTED = (
     f"{_ORDER}: if the key or a bound was left out, the rest have shifted. Pass None for a side "
     "with no bound, or name the arguments, as in upper=upper, sigma=sigma"
+)
+_TOO_MANY_ROWS = (
+    f"The largest number is {MAX_DIMENSION}, whatever sigma is. Drop rows that have no bound or "
+    "that others imply, and write a row and its negative as one row with two bounds. Or pass only "
+    "the tightest rows to tmvt.sample, and keep the draws that meet the rest: those are exact, and "
+    "their share times the probability of the tightest rows estimates that of all"
 )
 
 
@@ -111,6 +118,8 @@ def as_problem(
 
 def sigma_values(sigma: MatrixLike) -> _Values:
     """A scalar, or square matrices on the last two axes; a vector becomes a diagonal matrix."""
+    if isinstance(sigma, getattr(sys.modules.get("scipy.stats"), "Covariance", ())):
+        sigma = sigma.covariance  # type: ignore[union-attr]
     values = _dense("sigma", sigma)
     if values.ndim and values.size and _is_vector(values):
         return _diagonal(values.reshape(-1))
@@ -144,7 +153,13 @@ def _as_constraints(
     constraints: MatrixLike, sigma_shape: tuple[int, ...], structured: bool
 ) -> _Values:
     """A matrix of rows. A scalar sigma suits any number of columns."""
-    values = _dense("constraints", constraints, _refuse_too_many_rows if structured else None)
+
+    def refuse_size(name: str, shape: tuple[int, ...]) -> None:
+        if len(shape) > 1 and shape[-2] > MAX_DIMENSION and shape != (*sigma_shape[:1], 1):
+            raise ValueError(f"{name} has {shape[-2]:,} rows. {_TOO_MANY_ROWS}")
+        (_refuse_too_many_entries if structured else _refuse_too_large)(name, shape)
+
+    values = _dense("constraints", constraints, refuse_size)
     shape = values.shape
     if values.ndim == 1 or (sigma_shape and shape == (sigma_shape[0], 1)):
         values = values.reshape(1, values.size)
@@ -210,8 +225,8 @@ def _dense(name: str, matrix: Any, refuse_size: Any = None) -> _Values:
     return values
 
 
-def _refuse_too_many_rows(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) > 1 and (min(shape) > MAX_DIMENSION or math.prod(shape) > MOST_IN_ROWS):
+def _refuse_too_many_entries(name: str, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MOST_IN_ROWS:
         raise ValueError(
             f"{name} has shape {shape}. With a structured sigma it may have {MAX_DIMENSION} rows "
             f"and {MOST_IN_ROWS:,} entries; give bounds on single coordinates as a box"
@@ -221,8 +236,8 @@ def _refuse_too_many_rows(name: str, shape: tuple[int, ...]) -> None:
 def _refuse_too_large(name: str, shape: tuple[int, ...]) -> None:
     if max(shape[-2:], default=0) > MAX_DIMENSION:
         raise ValueError(
-            f"{name} has shape {shape}; the largest dimension is {MAX_DIMENSION}. Drop rows and "
-            "coordinates that have no bound, or give sigma as tmvt.LowRank, Precision or Vecchia"
+            f"{name} has shape {shape}; the largest dimension is {MAX_DIMENSION}. Drop the "
+            "coordinates that no bound reads, or give sigma as tmvt.LowRank, Precision or Vecchia"
         )
 
 

@@ -8,10 +8,14 @@ warning. Wrong lengths are left to the checks on shapes.
 import reprlib
 import sys
 from collections.abc import Hashable
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from .._interface.inputs import is_pandas
 from .._interface.status import warn_caller
+from .structure import Structure
 
 Labels: TypeAlias = tuple[Hashable, ...] | None
 
@@ -47,12 +51,43 @@ def align_problem(lower: Any, upper: Any, sigma: Any, loc: Any, constraints: Any
 
 def align_batches(lower: Any, upper: Any, sigma: Any, loc: Any) -> tuple:
     """As `align_problem` for a box, where a DataFrame is a batch of rows; then the labels."""
-    vectors = {"loc": loc, "lower": lower, "upper": upper}
-    if _dimension(sigma) == 1:
-        return lower, upper, sigma, loc, None
-    aligned, coordinates = _align_all(_sigma_axis(sigma), vectors, True)
-    labels = _labels_for_points(coordinates)
-    return aligned["lower"], aligned["upper"], _align_sigma(sigma), aligned["loc"], labels
+    given, labels = {"lower": lower, "upper": upper, "loc": loc}, None
+    shapes = {name: _shape(value) for name, value in given.items()}
+    is_matrix = _dimension(sigma) > 1
+    is_wide = is_matrix or any(len(shape) > 1 and shape[-1] > 1 for shape in shapes.values())
+    # In one dimension a vector is a column of rows.
+    given |= align_rows({k: x for k, x in given.items() if len(shapes[k]) == 2 or not is_wide})
+    if is_wide:
+        vectors = {k: given[k] for k in ("loc", "lower", "upper") if shapes[k][-1:] != (1,)}
+        aligned, coordinates = _align_all(_sigma_axis(sigma), vectors, is_matrix)
+        for name, value in given.items():
+            _refuse_lone_column(name, value, coordinates, strict=coordinates.source == "sigma")
+        given, labels = given | aligned, _labels_for_points(coordinates)
+    return given["lower"], given["upper"], _align_sigma(sigma), given["loc"], labels
+
+
+def align_rows(values: dict[str, Any]) -> dict[str, Any]:
+    """The same values, with the rows of pandas objects in the order of the first one's index."""
+    tall = {name: x for name, x in values.items() if _shape(x)[:1] not in ((), (1,))}
+    indexes = {name: x.index for name, x in tall.items() if is_pandas(x)}
+    if all(a.equals(b) for a, b in pairwise(indexes.values())):
+        return values
+    series = sys.modules["pandas"].Series
+    places = {name: series(np.arange(len(index)), index) for name, index in indexes.items()}
+    bare = next((name for name in tall if name not in indexes), None)
+    places, _ = _align_all(_Axis(bare or "", None), places, bare is not None)
+    return values | {name: values[name].take(place.to_numpy()) for name, place in places.items()}
+
+
+def row_labels(*values: Any) -> Labels:
+    """The first index that names its rows, or else the first index."""
+    found = [_labels(value.index) for value in values if is_pandas(value)]
+    return min(found, key=_is_numbering, default=None)
+
+
+def align_matrix(matrix: Any) -> tuple[Any, Labels]:
+    """A square matrix with its columns in the order of its rows, and their labels."""
+    return _align_sigma(matrix), _sigma_axis(matrix).labels
 
 
 def coordinate_labels(lower: Any, upper: Any, sigma: Any, loc: Any, constraints: Any) -> Labels:
@@ -65,8 +100,24 @@ def align_points(name: str, x: Any, labels: Labels) -> Any:
     """A Series (one point) or a DataFrame (a point in each row) in the order of `labels`."""
     if labels is None or len(labels) == 1:
         return x
+    axis = _Axis("the distribution", labels)
     is_column = _is_frame(x) and x.shape == (len(labels), 1)
-    return _align(name, _squeezed(x) if is_column else x, _Axis("the distribution", labels))
+    if is_column and (x.columns[0] not in labels or set(_labels(x.index)) == set(labels)):
+        x = _squeezed(x)
+    _refuse_lone_column(name, x, axis, strict=True)
+    return _align(name, x, axis)
+
+
+def _refuse_lone_column(name: str, value: Any, axis: _Axis, *, strict: bool) -> None:
+    """NumPy would copy it to every coordinate. Unless `strict`, one that names none may be."""
+    found, wanted = _last_labels(value) or (), axis.labels or ()
+    if len(found) == 1 < len(wanted) and (strict or found[0] in wanted):
+        raise ValueError(
+            f"{name} has the one label {found[0]!r} for its coordinates, but {axis.source} has "
+            f"{len(wanted)} labels, {reprlib.repr(wanted)}. Give it a column for each; a missing "
+            "value has lower = -inf and upper = inf. To use the one column for every coordinate, "
+            f"repeat it, as in np.tile({name}, {len(wanted)})"
+        )
 
 
 def _by_coordinate(lower: Any, upper: Any, sigma: Any, loc: Any, constraints: Any) -> dict:
@@ -82,6 +133,8 @@ def _by_coordinate(lower: Any, upper: Any, sigma: Any, loc: Any, constraints: An
 
 def _sigma_axis(sigma: Any) -> _Axis:
     """Sigma's index, or its columns if only they can be the labels."""
+    if isinstance(sigma, Structure):
+        return _Axis("sigma", sigma._labels)
     sigma = _squeezed(sigma)
     labels = _last_labels(sigma)
     if _is_frame(sigma):
@@ -188,6 +241,13 @@ def _squeezed(value: Any) -> Any:
     if _is_frame(value) and 1 in value.shape:
         return value.iloc[:, 0] if value.shape[1] == 1 else value.iloc[0]
     return value
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Without converting, since a list may hold None or traced values."""
+    if isinstance(value, list | tuple):
+        return len(value), *(_shape(value[0]) if value else ())
+    return getattr(value, "shape", ())
 
 
 def _dimension(sigma: Any) -> int:

@@ -1,5 +1,6 @@
 """What a sigma that is not a matrix must tell the stage that converts arguments."""
 
+from collections.abc import Hashable
 from typing import Any
 
 from jax import Array
@@ -10,6 +11,8 @@ MOST_IN_ROWS = 2**25  # Entries of constraints, which are held densely.
 
 class Structure:
     """The base of `LowRank`, `Precision` and `Vecchia`."""
+
+    _labels: tuple[Hashable, ...] | None = None  # Of the coordinates, if pandas gave any.
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -31,18 +31,20 @@ class Rooted(NamedTuple):
 
 
 class Kind(Structure):
-    """`_values` are the leaves, and the pattern is static."""
+    """`_values` are the leaves, and the pattern and labels are static."""
 
     _values: tuple[Any, ...]
     _pattern: Pattern | None = None
 
     def __init_subclass__(cls) -> None:
-        def unflatten(pattern: Pattern | None, values: Any) -> Kind:
+        def unflatten(static: tuple, values: Any) -> Kind:
             self = object.__new__(cls)
-            self._pattern, self._values = pattern, tuple(values)
+            (self._pattern, self._labels), self._values = static, tuple(values)
             return self
 
-        jax.tree_util.register_pytree_node(cls, lambda x: (x._values, x._pattern), unflatten)
+        jax.tree_util.register_pytree_node(
+            cls, lambda x: (x._values, (x._pattern, x._labels)), unflatten
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """NumPy arrays alone, so that a pickle names no private class."""
@@ -50,11 +52,13 @@ class Kind(Structure):
         return {
             "values": jax.device_get(values) if is_concrete(values) else values,
             "pattern": pattern and (pattern.node, pattern.parents, pattern.places),
+            "labels": self._labels,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._values = tuple(state["values"])
         self._pattern = state["pattern"] and Pattern(*state["pattern"])
+        self._labels = state.get("labels")  # Version 0.2.0 stored none.
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(d={self.shape[0]})"

@@ -18,6 +18,7 @@ from .._interface.inputs import (
 )
 from .._numerics.linear import matmul
 from .._problem.checks import NOT_FINITE
+from .._problem.labels import align_rows, row_labels
 from .kinds import (
     MOST_RANK,
     Kind,
@@ -33,9 +34,13 @@ class LowRank(Kind):
     Args:
         factor: Loadings of shape (d, rank); a vector is one factor.
         diagonal: The variance that each coordinate has to itself, of shape (d,) or a scalar.
+
+    The index of a pandas factor, or else of the diagonal, labels the coordinates.
     """
 
     def __init__(self, factor: ArrayLike, diagonal: ArrayLike = 0.0) -> None:
+        factor, diagonal = align_rows({"factor": factor, "diagonal": diagonal}).values()
+        self._labels = row_labels(factor, diagonal)
         loadings, own = real_values("factor", factor), real_values("diagonal", diagonal)
         loadings = loadings[:, None] if loadings.ndim == 1 else loadings
         if loadings.ndim != 2 or loadings.shape[1] == 0:

@@ -20,6 +20,7 @@ from .._interface.inputs import (
 from .._interface.platform import or_x64
 from .._numerics.linear import cholesky, invert_lower, matmul
 from .._problem.arguments import MAX_DIMENSION
+from .._problem.labels import align_matrix
 from . import elimination, graphs
 from .graphs import Graph, Pattern
 from .kinds import (
@@ -41,10 +42,12 @@ class Precision(Kind):
     Args:
         matrix: A SciPy sparse matrix, a dense one, or a `jax.experimental.sparse.BCOO` whose
             indices are concrete. The last is the way to differentiate in the entries at large d.
+            A DataFrame labels the coordinates.
     """
 
     def __init__(self, matrix: MatrixLike) -> None:
         if not hasattr(type(matrix), "todense"):
+            matrix, self._labels = align_matrix(matrix)
             matrix = real_values("matrix", matrix)
         shape: tuple[int, ...] = matrix.shape  # type: ignore[union-attr]
         if len(shape) != 2 or shape[0] != shape[1]:
