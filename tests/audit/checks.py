@@ -4,11 +4,12 @@ import numpy as np
 from scipy import stats
 
 from .findings import Comparison
-from .judges.truth import events_of
+from .judges.truth import Known, events_of
 
 # Error bars come from 12 to 24 replicates. The fewest have the heaviest tails.
 REPLICATE_DF = 11
 COMPLEMENT_TOLERANCE = 0.02
+ROW_TOLERANCE = 0.02
 
 
 def check_estimate(estimate, known):
@@ -24,6 +25,44 @@ def check_estimate(estimate, known):
         spacing = _resolution(estimate.log_prob) * (1 + abs(known.value))
         judge_error = np.hypot(known.error, spacing)
         yield Comparison("log_prob", value, known.value, error, judge_error, REPLICATE_DF)
+        yield from check_bound("log_upper_bound", estimate.log_upper_bound, known, side=1)
+
+
+def check_bound(name, bound, known, side):
+    """`side` is 1 for an upper bound, and -1 for a lower."""
+    slack = 5 * known.error + _resolution(bound) ** 0.5 * (1 + abs(known.value))
+    if not side * (float(bound) - known.value) >= -slack:
+        yield f"{name} is {float(bound):.9g}, on the wrong side of {known.value:.9g}"
+
+
+def check_values(name, values, errors, known):
+    """Results that come with their standard errors."""
+    columns = np.broadcast_arrays(values, known.value, errors, known.error)
+    for k, (value, truth, error, judge_error) in enumerate(np.reshape(columns, (4, -1)).T):
+        judge_error = np.hypot(judge_error, np.finfo(float).eps * (1 + abs(truth)))
+        label = f"{name}[{k}]" if columns[0].ndim else name
+        yield Comparison(label, value, truth, error, judge_error, REPLICATE_DF)
+
+
+def check_replicates(name, values, known):
+    """Results with no error of their own, from REPLICATE_DF + 1 keys on the first axis."""
+    values = np.asarray(values, float)
+    error = values.std(0, ddof=1) * np.sqrt(REPLICATE_DF / (REPLICATE_DF - 2) / len(values))
+    yield from check_values(name, values.mean(0), error, known)
+
+
+def check_rows(likelihood, known):
+    """A row has no error bar, so its status promises that it is near."""
+    found = np.asarray(likelihood.log_prob)
+    gaps = np.where(np.asarray(likelihood.status) == 0, np.abs(np.expm1(found - known.value)), 0)
+    if count := (~(gaps <= ROW_TOLERANCE + 5 * known.error)).sum():
+        row = gaps.argmax()
+        yield (
+            f"{count} of {len(gaps)} rows are over {ROW_TOLERANCE:.0%} off; "
+            f"row {row} is {found[row]:.5g}, not {known.value[row]:.5g}"
+        )
+    total = Known(known.value.sum(), known.error.sum())
+    yield from check_values("total", likelihood.total, likelihood.std_error, total)
 
 
 def check_complement(estimate, log_outside):
@@ -64,7 +103,7 @@ def check_draws(x, problem, truth):
     if truth.cuts is not None:
         events = events_of((points - problem.loc)[..., problem.probes], truth.cuts)
         for k, known in enumerate(zip(*truth.frequencies, strict=True)):
-            yield from _frequency(f"event {k}", events[..., k], *known)
+            yield from check_frequency(f"event {k}", events[..., k], *known)
 
 
 def check_outside_draws(x, problem, log_outside):
@@ -85,7 +124,7 @@ def check_outside_draws(x, problem, log_outside):
     shares, out = tails / np.exp(log_outside.value), excess[:, random] > 0
     for row in np.argsort(-shares, kind="stable")[:2]:
         error = shares[row] * log_outside.error
-        yield from _frequency(f"row {row} is out", out[:, row], shares[row], error)
+        yield from check_frequency(f"row {row} is out", out[:, row], shares[row], error)
     counts = out.sum(1)
     # Unless several rows are often out at once, the mean count is far from normal.
     if (counts > 1).mean() > 0.2 and counts.std() > 0.3:
@@ -93,7 +132,7 @@ def check_outside_draws(x, problem, log_outside):
         yield Comparison("rows out", counts.mean(), shares.sum(), *errors, np.inf)
 
 
-def _frequency(name, happened, truth, judge_error):
+def check_frequency(name, happened, truth, judge_error):
     # Rarer events have binomial tails too unlike the normal's.
     if not 0.05 < truth < 0.95:
         return

@@ -12,16 +12,16 @@ KINDS = 5
 
 
 def near_one(rng, shape):
-    df = _pick(rng, np.inf, np.inf, np.inf, 30.0, 10.0, 4.0)
+    df = pick(rng, np.inf, np.inf, np.inf, 30.0, 10.0, 4.0)
     level = _level_with_tail(_small_complement(rng) / shape.rows, df, shape)
     two_sided = rng.random() < 0.5
     if rng.random() < 0.25:
         root, constraints = _grid_root(rng, shape.d, 2), _random_rows(rng, shape)
         upper = level * _row_deviations(root, constraints) * rng.uniform(1, 1.1, shape.rows)
         return _rooted(-upper if two_sided else -np.inf, upper, root, df, constraints)
-    loadings = _loadings(rng, largest=_pick(rng, 0.5, 0.7, 0.95, 0.995))
-    upper = level * (1 + _pick(rng, 0, 0.1) * rng.random(KINDS))
-    lower = -upper * _pick(rng, 1, 1.05) if two_sided else np.full(KINDS, -np.inf)
+    loadings = _loadings(rng, largest=pick(rng, 0.5, 0.7, 0.95, 0.995))
+    upper = level * (1 + pick(rng, 0, 0.1) * rng.random(KINDS))
+    lower = -upper * pick(rng, 1, 1.05) if two_sided else np.full(KINDS, -np.inf)
     return _one_factor(rng, shape, loadings, lower, upper, df)
 
 
@@ -31,7 +31,7 @@ def near_singular(rng, shape):
     if rng.random() < 0.5:
         loadings[-2:] = _loadings(rng, 0.9)[-2:]
     # Intervals share a value of the factor, or the probability would be beyond any judge.
-    lower, upper = _intervals_around(rng, loadings * rng.normal(0, 1.5))
+    lower, upper = intervals_around(rng, loadings * rng.normal(0, 1.5))
     return _one_factor(rng, shape, loadings, lower, upper, _ordinary_df(rng))
 
 
@@ -39,28 +39,28 @@ def rank_deficient(rng, shape):
     df, constraints = _ordinary_df(rng), _random_rows(rng, shape)
     if shape.d < 5 or rng.random() < 0.5:
         root = _grid_root(rng, shape.d, 2)
-        values = _times(constraints, root) @ rng.normal(0, _pick(rng, 0.5, 2, 5), 2)
+        values = _times(constraints, root) @ rng.normal(0, pick(rng, 0.5, 2, 5), 2)
         deviations = _row_deviations(root, constraints)
-        lower, upper = _intervals_around(rng, values / deviations)
+        lower, upper = intervals_around(rng, values / deviations)
         return _rooted(lower * deviations, upper * deviations, root, df, constraints)
     data = rng.normal(size=(shape.d, rng.integers(4, min(shape.d, 12) + 1)))
     data -= data.mean(1, keepdims=True)
     root = data / np.linalg.norm(data, axis=1, keepdims=True)
     problem = _with_everyday_bounds(rng, root, df, constraints)
     sigma = problem.sigma
-    return problem._replace(sigma=_pick(rng, sigma, sigma.round(10), sigma.astype("float32")))
+    return problem._replace(sigma=pick(rng, sigma, sigma.round(10), sigma.astype("float32")))
 
 
 def kernels(rng, shape):
-    order = 0 if shape.constraints is None else _pick(rng, 1, 1, 2)
+    order = 0 if shape.constraints is None else pick(rng, 1, 1, 2)
     # Beyond these, differences of the process drown in the rounding of sigma.
     longest = {"float64": (100, 30, 3), "float32": (30, 2, 0.5)}[shape.precision][order]
     points = np.linspace(0, 1, shape.d)
-    squares = ((points[:, None] - points[None]) / _log_uniform(rng, 0.04, longest)) ** 2
-    alpha = _pick(rng, None, None, None, 0.5, 2.0)
+    squares = ((points[:, None] - points[None]) / log_uniform(rng, 0.04, longest)) ** 2
+    alpha = pick(rng, None, None, None, 0.5, 2.0)
     sigma = np.exp(-squares / 2) if alpha is None else (1 + squares / (2 * alpha)) ** -alpha
     root, doubtful = eigen_root(sigma)
-    df = _pick(rng, np.inf, np.inf, 5.0)
+    df = pick(rng, np.inf, np.inf, 5.0)
     if order == 0:
         problem = _with_everyday_bounds(rng, root, df, None)
     else:
@@ -69,15 +69,15 @@ def kernels(rng, shape):
 
 
 def many_rows(rng, shape):
-    df, kind = _ordinary_df(rng), _pick(rng, "duplicates", "pairs", "polytope")
+    df, kind = _ordinary_df(rng), pick(rng, "duplicates", "pairs", "polytope")
     if kind == "duplicates":
-        lower, upper = _intervals_around(rng, rng.normal(size=KINDS))
+        lower, upper = intervals_around(rng, rng.normal(size=KINDS))
         return _one_factor(rng, shape, _loadings(rng, 0.9), lower, upper, df)
     constraints = _random_rows(rng, shape)
     if kind == "pairs":
         pairs = [a - b for a, b in itertools.combinations(np.eye(shape.d), 2)]
         constraints = np.resize(pairs, constraints.shape)
-    root = _pick(rng, np.eye(shape.d), _grid_root(rng, shape.d, shape.d + 2))
+    root = pick(rng, np.eye(shape.d), _grid_root(rng, shape.d, shape.d + 2))
     return _with_everyday_bounds(rng, root, df, constraints)
 
 
@@ -95,23 +95,23 @@ def maybe_empty(rng, shape):
         lower, upper = lower - rng.random(shape.rows), upper + rng.random(shape.rows)
     free = rng.permutation(shape.rows)[rank + rng.integers(1, 5) :]
     lower[free], upper[free] = -np.inf, np.inf
-    return _rooted(lower, upper, root, _pick(rng, np.inf, 4.0), constraints)
+    return _rooted(lower, upper, root, pick(rng, np.inf, 4.0), constraints)
 
 
 def wild_scales(rng, shape):
-    lower, upper = _intervals_around(rng, rng.normal(size=KINDS))
-    scale = _log_uniform(rng, 1e-8, 1e8, shape.d)
+    lower, upper = intervals_around(rng, rng.normal(size=KINDS))
+    scale = log_uniform(rng, 1e-8, 1e8, shape.d)
     farthest = 1e6
     if shape.precision == "float32":
         # Powers of two keep the rounded sigma exactly of one factor.
         scale, farthest = 2 ** np.log2(scale).round(), 100
-    loc = scale * rng.normal(size=shape.d) * _log_uniform(rng, 0.1, farthest)
+    loc = scale * rng.normal(size=shape.d) * log_uniform(rng, 0.1, farthest)
     return _one_factor(rng, shape, _loadings(rng, 0.9), lower, upper, _ordinary_df(rng), scale, loc)
 
 
 def small_df(rng, shape):
-    df, reach = _log_uniform(rng, 0.1, 2), _pick(rng, 1, 1, 30, 1e4)
-    lower, upper = _intervals_around(rng, rng.normal(size=KINDS))
+    df, reach = log_uniform(rng, 0.1, 2), pick(rng, 1, 1, 30, 1e4)
+    lower, upper = intervals_around(rng, rng.normal(size=KINDS))
     return _one_factor(rng, shape, _loadings(rng, 0.95), reach * lower, reach * upper, df)
 
 
@@ -119,7 +119,7 @@ def deep_tails(rng, shape):
     df, loadings = _ordinary_df(rng), _loadings(rng, 0.95)
     # Nearly independent coordinates each pay for their own tail.
     deepest = min(25, 50 / np.sqrt(shape.d)) if df == np.inf else 1e4
-    near = _log_uniform(rng, 2, deepest) * rng.uniform(0.7, 1, KINDS)
+    near = log_uniform(rng, 2, deepest) * rng.uniform(0.7, 1, KINDS)
     far = near * rng.choice([1.1, 2, np.inf, np.inf], KINDS)
     lower, upper = np.where(loadings < 0, -far, near), np.where(loadings < 0, -near, far)
     return _one_factor(rng, shape, loadings, lower, upper, df)
@@ -152,22 +152,20 @@ def eigen_root(sigma):
     return vectors[:, kept] * np.sqrt(values[kept]), int((values[kept] < 30 * noise).sum())
 
 
-def _pick(rng, *options):
+def pick(rng, *options):
     return options[rng.integers(len(options))]
 
 
-def _log_uniform(rng, low, high, size=None):
+def log_uniform(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
 def _ordinary_df(rng):
-    return _pick(rng, np.inf, np.inf, np.inf, 3.0, 7.5, 30.0)
+    return pick(rng, np.inf, np.inf, np.inf, 3.0, 7.5, 30.0)
 
 
 def _small_complement(rng):
-    return _log_uniform(
-        rng, *_pick(rng, (1e-3, 0.3), (1e-12, 1e-3), (1e-12, 1e-3), (1e-298, 1e-12))
-    )
+    return log_uniform(rng, *pick(rng, (1e-3, 0.3), (1e-12, 1e-3), (1e-12, 1e-3), (1e-298, 1e-12)))
 
 
 def _level_with_tail(tail, df, shape):
@@ -182,12 +180,12 @@ def _level_with_tail(tail, df, shape):
 def _loadings(rng, largest):
     """Equal, unequal or of both signs, with so few bits that float32 holds their products."""
     unequal = rng.uniform(0.2, 1, KINDS)
-    pattern = _pick(rng, np.ones(KINDS), unequal, unequal * rng.choice([-1, 1], KINDS))
+    pattern = pick(rng, np.ones(KINDS), unequal, unequal * rng.choice([-1, 1], KINDS))
     return np.round(1024 * largest * pattern) / 1024
 
 
-def _intervals_around(rng, centres):
-    below, above = _log_uniform(rng, 0.1, 3, (2, len(centres)))
+def intervals_around(rng, centres):
+    below, above = log_uniform(rng, 0.1, 3, (2, len(centres)))
     sides = rng.integers(3, size=len(centres))
     return (
         np.where(sides == 0, -np.inf, centres - below),
@@ -262,5 +260,5 @@ def _with_signed_differences(rng, shape, root, df, order):
     spare = shape.rows - len(differences)
     constraints = np.vstack([differences, np.eye(shape.d)[rng.choice(shape.d, spare)]])
     lower = np.append(slack * _row_deviations(root, differences), np.full(spare, -np.inf))
-    upper = np.append(np.full(len(differences), np.inf), np.full(spare, _pick(rng, np.inf, 2.0)))
+    upper = np.append(np.full(len(differences), np.inf), np.full(spare, pick(rng, np.inf, 2.0)))
     return _rooted(lower, upper, root, df, constraints)

@@ -31,3 +31,11 @@ class Finding(NamedTuple):
     faults: tuple[str, ...] = ()  # Broken promises that no error bar can excuse.
     refusal: str = ""
     warning: str = ""
+    part: str = "dense"
+    n: int = 0  # The points asked for, where the case chose them.
+    rows: int = 0  # Of data, where each has a status of its own,
+    flagged: int = 0  # and how many of those are not OK.
+
+    @property
+    def problem(self):
+        return self.part, self.index

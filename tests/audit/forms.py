@@ -34,6 +34,9 @@ class Shape(NamedTuple):
     def rows(self):
         return self.constraints or self.d
 
+    def __str__(self):
+        return f"d = {self.d}, {self.constraints or 'no'} constraints, {self.precision}"
+
 
 LONG = (
     Shape(3, None, "float64", (*EAGER, "jit probability")),

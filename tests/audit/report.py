@@ -1,12 +1,15 @@
 """Findings as text."""
 
-from .verdicts import MISS, misses_of, score
+import numpy as np
+
+from .verdicts import MISS, error_ratios, flagged_rows, grouped, misses_of, score
 
 HEADINGS = (
     *("problems", "refused", "warned", "compared", "within 2", "if sharp"),
-    *("misses", "expected", "faults"),
+    *("misses", "expected", "faults", "repeated", "ratio"),
 )
-FORMATS = ("d", ".1%", ".1%", "d", ".1%", ".1%", "d", ".2f", "d")
+FORMATS = ("d", ".1%", ".1%", "d", ".1%", ".1%", "d", ".2f", "d", "d", ".2f")
+WIDTH = 38
 
 
 def report(findings, everything=False):
@@ -21,13 +24,18 @@ def report(findings, everything=False):
         "Misses and faults that came with a warning": _misses(warned) + _faults(warned),
         f"Misses beyond {MISS} standard errors, with status OK": _misses(trusted),
         "Faults, with status OK": _faults(trusted),
+        "Rows of data that are flagged": _flagged(findings),
+        "Reported over actual error, by n": _ratios(findings),
         "Scores": _table(findings),
     }
+    for title in ("Refusals", "Warnings"):  # Every key of a problem would repeat its line.
+        sections[title] = list(dict.fromkeys(sections[title]))
     return "\n\n".join("\n".join([title, *lines]) for title, lines in sections.items() if lines)
 
 
 def _line(found, text):
-    return f"{found.index:6} {found.family:14} {found.precision} {found.call}: {text}"
+    call = f"{found.call}, n = {found.n}" if found.n else found.call
+    return f"{found.part} {found.index:<5} {found.family:14} {found.precision} {call}: {text}"
 
 
 def _comparison(found, c):
@@ -44,14 +52,41 @@ def _faults(findings):
 
 
 def _table(findings):
-    lines = [" " * 24 + "".join(f"{heading:>9}" for heading in HEADINGS)]
-    for fields in (("family", "precision"), ("call",), ("precision",), ()):
-        groups = {}
-        for found in findings:
-            name = " ".join(getattr(found, field) for field in fields) or "total"
-            groups.setdefault(name, []).append(found)
-        for name, group in sorted(groups.items()):
+    sized = [found for found in findings if found.n]
+    lines = [" " * WIDTH + "".join(f"{heading:>9}" for heading in HEADINGS)]
+    for among, *fields in (
+        (findings, "part", "family", "precision"),
+        (findings, "part", "call"),
+        (sized, "part", "n"),
+        (sized, "n"),
+        (findings, "part"),
+        (findings, "precision"),
+        (findings,),
+    ):
+        for names, group in grouped(among, *fields).items():
+            name = " ".join(x if isinstance(x, str) else f"n = {x}" for x in names) or "total"
             cells = (format(*cell) for cell in zip(score(group), FORMATS, strict=True))
-            lines.append(f"{name:24}" + "".join(f"{c.replace('nan%', '-'):>9}" for c in cells))
-        lines.append("")
+            lines.append(
+                f"{name:{WIDTH}}" + "".join(f"{'-' if 'nan' in c else c:>9}" for c in cells)
+            )
+        lines += [""] if among else []
     return lines
+
+
+def _ratios(findings):
+    """Each family's median at each n, and the number of problems behind it."""
+    sized = [found for found in findings if found.n]
+    sizes, lines = sorted({found.n for found in sized}), []
+    for names, group in grouped(sized, "part", "family").items():
+        ratios = (error_ratios([found for found in group if found.n == n]) for n in sizes)
+        cells = (f"{np.median(x):.2f} ({len(x)})" if x else "-" for x in ratios)
+        lines.append(f"{' '.join(names):{WIDTH}}" + "".join(f"{cell:>12}" for cell in cells))
+    return [" " * WIDTH + "".join(f"{n:12}" for n in sizes), *lines] if lines else []
+
+
+def _flagged(findings):
+    groups = grouped([found for found in findings if found.rows], "family", "n")
+    return [
+        "{:14} n = {}: {} of {}".format(*names, *flagged_rows(group))
+        for names, group in groups.items()
+    ]

@@ -1,5 +1,6 @@
-"""Run cases, shape by shape, in this process or in several."""
+"""Run the parts' cases, shape by shape, in this process or in several."""
 
+import gc
 import multiprocessing
 import os
 import sys
@@ -10,48 +11,48 @@ from pathlib import Path
 
 import jax
 
-from .calls import examine
-from .forms import SHARES, make_case
-from .judges import judge_with_cache
-
-CACHE = Path(__file__).parents[2] / ".audit_cache"
+from .judges import CACHE
+from .parts import CALLS, PARTS
 
 
-def run(form, seed, indices, calls=tuple(SHARES), jobs=1):
-    """The findings of the given calls on the given problems, in order of index."""
+def run(cases, calls=CALLS, jobs=1):
+    """The findings of these calls on (part, case) pairs."""
     by_shape = {}
-    for index in indices:
-        by_shape.setdefault(make_case(form, seed, index).shape, []).append(index)
-    # The shapes that compile most go first, so that the processes finish together.
-    groups = [by_shape[shape] for shape in sorted(by_shape, key=lambda shape: -len(shape.calls))]
-    work = partial(_run_shape, form, seed, calls)
+    for part, case in cases:
+        if set(calls) & set(case.calls):
+            by_shape.setdefault((part, case.shape), []).append(case)
+    work = partial(_run_shape, calls)
     if jobs == 1:
-        parts = list(map(work, groups))
+        results = list(map(work, by_shape.items()))
     else:
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         spawn = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(jobs, spawn, keep_compiled_code, max_tasks_per_child=1) as pool:
-            parts = list(pool.map(work, groups))
-    return sorted((finding for part in parts for finding in part), key=lambda found: found.index)
+        with ProcessPoolExecutor(jobs, spawn, keep_compiled_code) as pool:
+            results = list(pool.map(work, by_shape.items()))
+    return sorted((found for some in results for found in some), key=lambda found: found.problem)
 
 
 def keep_compiled_code():
     """A rerun then compiles only what a change to the library has touched."""
-    jax.config.update("jax_compilation_cache_dir", str(CACHE / "compiled"))
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(CACHE / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
-def _run_shape(form, seed, calls, indices):
-    findings, start, judging = [], time.perf_counter(), 0.0
-    for index in indices:
-        case, asked = make_case(form, seed, index), time.perf_counter()
-        truth = judge_with_cache(case.problem, CACHE / "judges")
-        judging += time.perf_counter() - asked
-        case = case._replace(calls=tuple(call for call in case.calls if call in calls))
-        findings += examine(case, truth)
-    shape, seconds = case.shape, time.perf_counter() - start
-    print(
-        f"d = {shape.d}, {shape.constraints or 'no'} constraints, {shape.precision}: "
-        f"{len(indices)} problems in {seconds:.0f} s, {judging:.0f} s of it the judges'",
-        file=sys.stderr,
-    )
+def _run_shape(calls, group):
+    (part, shape), cases = group
+    findings, start = [], time.process_time()
+    for case in cases:
+        _make_room_for_programs()
+        findings += PARTS[part].examine(case, calls)
+    seconds = time.process_time() - start
+    print(f"{part}, {shape}: {len(cases)} problems in {seconds:.0f} CPU s", file=sys.stderr)
     return findings
+
+
+def _make_room_for_programs():
+    """Linux lets a process map 65,530 regions, and XLA crashes when its programs pass that."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

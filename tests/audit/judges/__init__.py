@@ -12,6 +12,8 @@ from . import brute_force, one_factor, polygon
 from .emptiness import region_kind
 from .truth import Known, Truth
 
+CACHE = Path(__file__).parents[3] / ".audit_cache"
+
 
 def judge(problem):
     # The judges work with logs of zero and with infinite bounds throughout.
@@ -25,23 +27,28 @@ def judge(problem):
         return (polygon if exact else brute_force).judge(problem)
 
 
-def judge_with_cache(problem, folder):
-    """`judge`, remembered on disk until the problem or the judges' source changes."""
-    digest = hashlib.sha256(_source())
-    for field in problem:
-        digest.update(b"none" if field is None else np.asarray(field, float).tobytes())
+def remembered(function, *arguments):
+    """A judge's answer, kept on disk until its arguments or the judges' source change."""
+    digest, folder = hashlib.sha256(_source() + function.__name__.encode()), CACHE / "judges"
+    digest.update(_as_bytes(arguments))
     path = folder / f"{digest.hexdigest()}.pickle"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
         # Another process must never read half a file.
         draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_bytes(pickle.dumps(judge(problem)))
+        draft.write_bytes(pickle.dumps(function(*arguments)))
         draft.replace(path)
     return pickle.loads(path.read_bytes())
+
+
+def _as_bytes(x):
+    if isinstance(x, tuple | list):
+        return b"(" + b",".join(map(_as_bytes, x)) + b")"
+    return str(x).encode() if x is None or isinstance(x, str) else np.asarray(x, float).tobytes()
 
 
 @cache
 def _source():
     here = Path(__file__).parent
-    files = [here.parent / "problem.py", *sorted(here.glob("*.py"))]
+    files = [here.parent / "problem.py", here.parent / "box.py", *sorted(here.glob("*.py"))]
     return b"".join(file.read_bytes() for file in files)

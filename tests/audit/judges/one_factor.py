@@ -18,7 +18,7 @@ def judge(problem):
     log_inside, nodes = _integrate_box(box, problem.df, _log_all_inside)
     log_outside = complement(log_inside)
     if log_inside.value > np.log(0.5):
-        log_outside, _ = _integrate_box(box, problem.df, _log_any_outside)
+        log_outside, _ = _integrate_box(box, problem.df, log_any_outside)
         log_inside = complement(log_outside)
     if log_inside.value < 0.8 * LOG_FLOOR:
         return Truth(Known(log_inside.value, np.inf), log_outside)
@@ -61,10 +61,9 @@ def _integrate_box(box, df, log_chance):
     else:
         outer = integrate(
             lambda _, t: (
-                _log_scale_density(t, df)
-                + over_factor(np.exp(t).ravel()).log_value.reshape(t.shape)
+                log_scale_density(t, df) + over_factor(np.exp(t).ravel()).log_value.reshape(t.shape)
             ),
-            _log_scale_breaks(np.abs(bounds[finite]).max(initial=1), df, len(box)),
+            log_scale_breaks(np.abs(bounds[finite]).max(initial=1), df, len(box)),
             tolerance=1e-6,
         )
         matters = outer.share > 1e-30
@@ -85,13 +84,13 @@ def _distinct(box):
     return box[first], counts
 
 
-def _log_scale_density(log_s, df):
+def log_scale_density(log_s, df):
     half = df / 2
     constant = np.log(2) + half * np.log(half) - special.gammaln(half)
     return constant + df * log_s - half * np.exp(2 * log_s)
 
 
-def _log_scale_breaks(largest_bound, df, d):
+def log_scale_breaks(largest_bound, df, d):
     """The mass lies near s = 1, or near where s brings the bounds to order 1."""
     turn = -np.log(largest_bound)
     least, greatest = max(turn - 4 - 40 / df, -650), np.log(2 + (200 + 4 * d) / df) / 2
@@ -107,7 +106,7 @@ def _conditional_ends(box, s, factor):
     return low, high, s * (upper - lower) / spread
 
 
-def _log_mass(low, high, width):
+def log_mass(low, high, width):
     near, far = np.minimum(high, -low), np.minimum(low, -high)
     log_near = special.log_ndtr(near)
     wide = log_near + np.log1p(-np.exp(np.minimum(special.log_ndtr(far) - log_near, 0)))
@@ -117,15 +116,20 @@ def _log_mass(low, high, width):
 
 
 def _log_all_inside(low, high, width, counts):
-    return _log_mass(low, high, width) @ counts
+    return log_mass(low, high, width) @ counts
 
 
-def _log_any_outside(low, high, width, counts):
+def log_any_outside(low, high, width, counts):
     log_tails = np.minimum(np.logaddexp(special.log_ndtr(low), special.log_ndtr(-high)), 0)
+    return log_union(log_tails, counts)
+
+
+def log_union(log_tails, counts):
+    """Of independent events, on the last axis."""
     # Tails that may underflow are so small that the union is their sum.
     log_sum = np.logaddexp.reduce(log_tails + np.log(counts), axis=-1)
-    log_union = np.log(-np.expm1((np.log1p(-np.exp(log_tails)) * counts).sum(-1)))
-    return np.where(log_sum < -40, log_sum, log_union)
+    log_any = np.log(-np.expm1((np.log1p(-np.exp(log_tails)) * counts).sum(-1)))
+    return np.where(log_sum < -40, log_sum, log_any)
 
 
 def _describe_probes(problem, box, s, factor, weight, rough_weight):
@@ -136,7 +140,7 @@ def _describe_probes(problem, box, s, factor, weight, rough_weight):
     s, factor, weight, rough_weight = (x[matters] for x in (s, factor, weight, rough_weight))
     loadings = box[:, 0]
     low, high, width = _conditional_ends(box, s, factor)
-    log_mass = _log_mass(low, high, width)
+    log_whole = log_mass(low, high, width)
     unit = problem.scale[problem.probes] / s[:, None]
     centre, spread = unit * factor[:, None] * loadings, unit * np.sqrt(1 - loadings**2)
 
@@ -147,13 +151,13 @@ def _describe_probes(problem, box, s, factor, weight, rough_weight):
     below = np.ones((len(s), len(cuts)))
     for event, j in zip(*np.nonzero(np.isfinite(cuts)), strict=True):
         top = np.clip((cuts[event, j] - centre[:, j]) / spread[:, j], low[:, j], high[:, j])
-        log_part = _log_mass(low[:, j], top, top - low[:, j])
-        below[:, event] *= np.exp(np.minimum(log_part - log_mass[:, j], 0))
+        log_part = log_mass(low[:, j], top, top - low[:, j])
+        below[:, event] *= np.exp(np.minimum(log_part - log_whole[:, j], 0))
     frequencies, _ = weighted_moments(weight, rough_weight, below)
     if problem.df < LEAST_DF["mean"]:
         return cuts, frequencies
 
-    at_low, at_high = (np.exp(-(x**2) / 2 - LOG_ROOT_TWO_PI - log_mass) for x in (low, high))
+    at_low, at_high = (np.exp(-(x**2) / 2 - LOG_ROOT_TWO_PI - log_whole) for x in (low, high))
     mean = at_low - at_high
     variance = 1 + low * at_low - high * at_high - mean**2
     # Both formulas cancel on a narrow interval, where the law is uniform.

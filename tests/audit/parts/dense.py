@@ -1,29 +1,25 @@
-"""Put a case to the library as a user would, with default settings, and record what happens."""
+"""Probabilities, draws and moments under a dense sigma, with default settings."""
 
-import warnings
 from functools import cache, partial
 
 import jax
 
 import tmvt_jax as tmvt
 
-from . import checks
-from .findings import Finding
-from .judges.truth import LEAST_DF
+from .. import checks
+from ..findings import Finding
+from ..forms import LONG, SHARES, SHORT, make_case
+from ..judges import judge, remembered
+from ..judges.truth import LEAST_DF
+from ..questions import Question, Refusal, in_precision, record
+from .part import Part
 
 
-class Refusal(Exception):
-    """A failure that `jit` turned into a status."""
-
-
-def examine(case, truth):
+def examine(case, calls):
     """One finding for each of the case's calls that has an answer to judge."""
-    before = jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", case.shape.precision == "float64")
-    try:
-        return [_record(call, case, truth) for call in case.calls if _applies(call, case, truth)]
-    finally:
-        jax.config.update("jax_enable_x64", before)
+    truth, calls = remembered(judge, case.problem), [x for x in case.calls if x in calls]
+    with in_precision(case.shape.precision):
+        return [_record(call, case, truth) for call in calls if _applies(call, case, truth)]
 
 
 def _applies(call, case, truth):
@@ -39,27 +35,12 @@ def _applies(call, case, truth):
 
 def _record(call, case, truth):
     finding = Finding(case.index, case.family, case.shape.precision, call)
-    must_refuse = truth.region == "empty" and call in ("draws", "gibbs")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            result = _ask(call, case)
-        except (ValueError, RuntimeError, Refusal) as error:
-            if must_refuse and isinstance(error, ValueError) and "empty" in str(error):
-                return finding
-            return finding._replace(refusal=f"{type(error).__name__}: {error}")
-        except Exception as error:
-            return finding._replace(faults=(f"crashed with {type(error).__name__}: {error}",))
-    status = tmvt.Status(int(result.status))
-    notes = [status.name] if status != tmvt.Status.OK else [str(w.message) for w in caught]
-    if must_refuse:
-        return finding._replace(faults=("draws from an empty region",))
-    outcomes = list(_check(call, result, case.problem, truth))
-    return finding._replace(
-        comparisons=tuple(x for x in outcomes if not isinstance(x, str)),
-        faults=tuple(x for x in outcomes if isinstance(x, str)),
-        warning="; ".join(notes),
-    )
+    ask = partial(_ask, call, case)
+    if truth.region == "empty" and call in ("draws", "gibbs"):
+        found = record(finding, Question(call, ask, lambda _: ["draws from an empty region"]))
+        explained = found.refusal.startswith("ValueError") and "empty" in found.refusal
+        return finding if explained else found._replace(warning="")
+    return record(finding, Question(call, ask, lambda x: _check(call, x, case.problem, truth)))
 
 
 def _ask(call, case):
@@ -102,3 +83,11 @@ def _check(call, result, problem, truth):
             yield from checks.check_outside_draws(result.x, problem, truth.log_outside)
         case "mean" | "cov":
             yield from checks.check_moment(result, call, problem, getattr(truth, call))
+
+
+PART = Part(
+    tuple(SHARES),
+    lambda short: 108 if short else 2000,
+    lambda seed, index, short: make_case(SHORT if short else LONG, seed, index),
+    examine,
+)
