@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, Literal, overload
 
 import jax
@@ -21,6 +23,7 @@ from ._interface.inputs import (
     as_float,
     as_key,
     is_concrete,
+    real_values,
     refuse,
 )
 from ._interface.results import Draws, Estimate, Expectation, WeightedDraws
@@ -28,10 +31,17 @@ from ._interface.status import Status, first_failure, has_value, report, warn_ca
 from ._laws.dense import DenseLaw
 from ._laws.field import FieldLaw
 from ._pickles import law_attributes, law_state
-from ._problem.arguments import as_problem
+from ._problem.arguments import as_given
 from ._problem.coordinates import MAX_ENTRIES
 from ._problem.definition import Problem
+from ._problem.frame import Frame, centred
 from ._problem.labels import align_points, coordinate_labels
+from ._problem.restore import (
+    expectation_outside_frame,
+    restored_covariance,
+    restored_draws,
+    restored_point,
+)
 from ._problem.structure import is_large
 from ._running.boundary import public
 from ._running.chunks import FEWEST_STREAMS, as_chunk_size
@@ -41,17 +51,16 @@ from ._samplers.quota import advice
 @public
 def _solved(
     key: KeyLike | None, arguments: tuple, constraints: MatrixLike | None, effort: Effort
-) -> tuple[Array, Problem, DenseLaw | FieldLaw, Estimate]:
+) -> tuple[Array, Problem, Frame, DenseLaw | FieldLaw, Estimate]:
     key, check = as_key(0 if key is None else key), is_concrete(key)
     lower, upper, sigma, df, loc = arguments
-    problem = as_problem(
-        lower, upper, sigma, df, loc, constraints, check=check, structured=constraints is None
-    )
+    given = as_given(lower, upper, sigma, df, loc, constraints, structured=constraints is None)
+    problem, frame = centred(given, check=check)
     solution = (FieldLaw if is_large(problem.sigma) else DenseLaw).of(key, problem)
     report(solution.status)
     mass = solution.mass(effort)
     report(mass.status)
-    return key, problem, solution, mass
+    return key, problem, frame, solution, mass
 
 
 @jax.tree_util.register_pytree_node_class
@@ -78,20 +87,21 @@ class TruncatedMVT:
     ) -> None:
         """Solve the problem and estimate its probability. An empty region raises ValueError."""
         self._effort = Effort(as_count("n", n, minimum=FEWEST_STREAMS), as_chunk_size(chunk_size))
-        self._key, self._problem, self._solution, self._mass = _solved(
+        self._key, self._problem, self._frame, self._solution, self._mass = _solved(
             key, (lower, upper, sigma, df, loc), constraints, self._effort
         )
         self._labels = coordinate_labels(lower, upper, sigma, loc, constraints)
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         """For JAX: the arrays, and what is static."""
-        return (self._key, self._problem, self._solution, self._mass), (self._effort, self._labels)
+        leaves = self._key, self._problem, self._frame, self._solution, self._mass
+        return leaves, (self._effort, self._labels)
 
     @classmethod
     def tree_unflatten(cls, n: tuple, leaves: tuple) -> TruncatedMVT:
         """For JAX: the inverse of `tree_flatten`."""
         self = object.__new__(cls)
-        self._key, self._problem, self._solution, self._mass = leaves
+        self._key, self._problem, self._frame, self._solution, self._mass = leaves
         self._effort, self._labels = n
         return self
 
@@ -139,6 +149,7 @@ class TruncatedMVT:
         draws = self._solution.sample(
             as_key(key), n, max_proposals=max_proposals, chunk_size=chunk_size
         )
+        draws = restored_draws(draws, self._problem, self._frame)
         report(draws.status, advice(draws))
         return draws
 
@@ -153,17 +164,25 @@ class TruncatedMVT:
             "n", n, maximum=MAX_ENTRIES // max(len(self._problem.lower), len(self._problem.loc))
         )
         draws = self._solution.weighted_sample(as_key(key), self._effort._replace(n=n))
+        if not self._frame.is_identity:
+            draws = draws._replace(log_weights=draws.log_weights - self._log_pinned_units())
+        draws = restored_draws(draws, self._problem, self._frame)
         report(draws.status)
         return draws
 
     @public
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density at points on the last axis of x; -inf outside the region."""
+        x, frame = real_values("x", align_points("x", x, self._labels)), self._frame
         points, shape = self._as_points(x)
-        values, regular = self._solution.log_pdf(points)
+        # Draws are rounded in the caller's units, and must still count as inside.
+        eps = jnp.finfo(x.dtype if x.dtype.kind == "f" else float).eps
+        values, regular = self._solution.log_pdf(points, eps / 2 * abs(frame.high))
         cause = "is singular, so the distribution has no density. Drop the redundant coordinates"
         refuse("sigma", ~regular, cause)
         values -= self._mass.log_prob
+        if not frame.is_identity:
+            values += self._log_pinned_units() - math.log(2) * frame.power.sum()
         return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
 
     @overload
@@ -191,12 +210,18 @@ class TruncatedMVT:
         place, `label` names a coordinate by any label. With `with_error` the result is an
         `Expectation`, which adds the standard error of each value and a status.
         """
-        x, index = as_float("x", x), self._as_index(index, label)
-        refuse("x", jnp.isnan(x), "is NaN. Drop the missing values")
+        x, index = real_values("x", x), self._as_index(index, label)
+        refuse("x", x != x, "is NaN. Drop the missing values")
         has_density = (index >= 0) & lax.stop_gradient(self._solution).varies(index)
         cause = "names a coordinate that sigma or a zero-width side fixes; it has no density"
         refuse("index", ~has_density & has_value(self.status), cause)
-        slices = self._solution.log_slices(x.ravel(), index, self._effort)
+        frame, own = self._frame, x.reshape(-1, 1)
+        if not frame.is_identity:
+            frame = frame.at(index)
+        box = (jnp.asarray(bound)[index][None] for bound in self._problem[:2])
+        slices = self._solution.log_slices(frame.inward(own, *box)[:, 0], index, self._effort)
+        if not frame.is_identity:
+            slices = slices._replace(value=slices.value - math.log(2) * frame.power[0])
         status = first_failure(
             (~has_value(self.status), self.status),
             (~has_density, Status.INVALID_SIGMA),
@@ -214,7 +239,7 @@ class TruncatedMVT:
     @public
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x in every coordinate), for points on the last axis of x."""
-        points, shape = self._as_points(x)
+        points, shape = self._as_points(real_values("x", align_points("x", x, self._labels)))
         log_mass, status = self._solution.log_mass_below(points, self._effort)
         report(status)
         values = jnp.exp(jnp.minimum(log_mass - self._mass.log_prob, 0))
@@ -229,7 +254,8 @@ class TruncatedMVT:
         """
         order = as_float("order", order)
         refuse("order", order.ndim > 0 or ~((order >= 0) & (order <= 2)), "must be from 0 to 2")
-        result = self._solution.expect(f, order, self._effort)
+        expect = partial(self._solution.expect, order=order, effort=self._effort)
+        result = expectation_outside_frame(expect, f, self._problem, self._frame)
         report(result.status)
         return result
 
@@ -237,17 +263,27 @@ class TruncatedMVT:
     def mean(self) -> Expectation:
         """E X, of shape (d,). Under tails too heavy for it to exist, it raises ValueError."""
         result = self._solution.expect(jnp.asarray, jnp.ones(()), self._effort)
+        # Each point is loc and a step from it, which may cancel.
+        rounding = jnp.finfo(result.value.dtype).eps / 2 * lax.stop_gradient(self._problem.loc)
+        result = result._replace(std_error=jnp.hypot(result.std_error, rounding))
+        result = restored_point(result, self._frame)
         report(result.status)
         return result
 
     @public
     def cov(self) -> Expectation:
         """The (d, d) covariance. Under tails too heavy for it to exist, it raises ValueError."""
-        result = self._solution.as_dense().covariance(self._effort)
+        result = restored_covariance(
+            self._solution.as_dense().covariance(self._effort), self._frame
+        )
         report(result.status)
         return result
 
-    def _as_index(self, index: Any, label: Hashable) -> Array:
+    def _log_pinned_units(self) -> Array:
+        """The mass is a density in the sides of zero width, and has their units."""
+        return math.log(2) * jnp.where(self._solution.pinned_rows, self._frame.row_power, 0).sum()
+
+    def _as_index(self, index: Any, label: Hashable) -> Any:
         """A position from 0, or -1 if a traced one is out of range."""
         d, labels = len(self._problem.loc), self._labels or ()
         if (index is None) == (label is None):
@@ -262,7 +298,7 @@ class TruncatedMVT:
                 kinds = "a label" if index is None else "a position or a label"
                 cause = f", which {count} coordinates have" if count else ""
                 raise ValueError(f"{name} must be {kinds} of sigma, not {wanted!r}{cause}")
-            return jnp.int32(labels.index(wanted))
+            return np.int32(labels.index(wanted))
         number = np.asarray(index).tolist()
         remedy = f"For the coordinate labelled {number}, pass label={number}"
         if number in labels and number not in range(-d, d):
@@ -271,15 +307,16 @@ class TruncatedMVT:
         if number in labels and labels[position] != number:
             taken = f"index {number} is taken as a position, that of the label {labels[position]!r}"
             warn_caller(f"{taken}. {remedy}.", UserWarning)
-        return jnp.int32(position)
+        return np.int32(position)
 
-    def _as_points(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
-        x, d = as_float("x", align_points("x", x, self._labels)), len(self._problem.loc)
+    def _as_points(self, x: Any) -> tuple[Array, tuple[int, ...]]:
+        """Rows in the frame of the problem, and the shape of a result."""
+        d = len(self._problem.loc)
         if d == 1 and x.shape[-1:] != (1,):
             x = x[..., None]
         if x.shape[-1:] != (d,):
             raise ValueError(
                 f"x must have length {d} on its last axis, not shape {x.shape}. Points are rows"
             )
-        refuse("x", jnp.isnan(x), "is NaN. Drop the points that have missing values")
-        return x.reshape(-1, d), x.shape[:-1]
+        refuse("x", x != x, "is NaN. Drop the points that have missing values")
+        return self._frame.inward(x.reshape(-1, d), *self._problem[:2]), x.shape[:-1]

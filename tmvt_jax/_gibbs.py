@@ -15,8 +15,10 @@ from ._interface.inputs import (
 )
 from ._interface.results import GibbsDraws
 from ._interface.status import Status, remedy_for, report
-from ._problem.arguments import as_problem
+from ._problem.arguments import as_given
 from ._problem.coordinates import MAX_ENTRIES
+from ._problem.frame import centred
+from ._problem.restore import restored_draws
 from ._problem.structure import is_large
 from ._proposals.solution import solve
 from ._running.boundary import public
@@ -57,7 +59,7 @@ def approximate_gibbs(
     """
     key, n, chains = as_key(key), as_count("n", n, minimum=8), as_count("chains", chains)
     warmup = as_count("warmup", warmup, minimum=0)
-    problem = as_problem(
+    given = as_given(
         lower,
         upper,
         sigma,
@@ -67,6 +69,7 @@ def approximate_gibbs(
         check=is_concrete(key),
         structured=constraints is None,
     )
+    problem, frame = centred(given, check=is_concrete(key))
     if n * chains * max(problem.lower.size, problem.loc.size) > MAX_ENTRIES:
         raise ValueError(
             f"n times chains times the dimension must be at most {MAX_ENTRIES:,}; run in parts"
@@ -76,6 +79,7 @@ def approximate_gibbs(
         draws = hamiltonian.run_chains(key, solved, n=n, count=chains, warmup=warmup)
     else:
         draws = run_chains(key, solve(problem), n=n, count=chains, warmup=warmup)
+    draws = restored_draws(draws, problem, frame)
     more_starts = {Status.REGION_MISSED: "Here it is more chains that try more starting points."}
     report(draws.status, remedy_for(draws.status, more_starts))
     return draws

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._estimators.likelihood import likelihood
+from ._estimators.location import likelihood_with_rounding
 from ._interface.inputs import (
     ArrayLike,
     BoundLike,
@@ -17,7 +18,7 @@ from ._interface.inputs import (
 )
 from ._interface.results import Likelihood
 from ._interface.status import report
-from ._problem.data import as_data
+from ._problem.data import Data, as_data
 from ._problem.structure import is_large
 from ._running.boundary import public
 from ._structured.likelihood import field_likelihood
@@ -61,11 +62,23 @@ def log_likelihood(
             vmap that row has a non-OK `status` and NaN instead, and so `total` is NaN.
     """
     key, n = as_key(key), as_count("n", n, minimum=16, maximum=2**24)
-    data, shared = as_data(lower, upper, sigma, df, loc, check=is_concrete(key))
+    data, shared, log_units = as_data(lower, upper, sigma, df, loc, check=is_concrete(key))
     result = (field_likelihood if is_large(shared.sigma) else likelihood)(key, data, shared, n)
+    result = likelihood_with_rounding(result, data, shared)
+    if log_units.any():
+        result = _in_given_units(result, data, log_units)
     if is_concrete(result.status) and (status := np.asarray(result.status)).any():
         failed = np.isnan(result.log_prob) if is_concrete(result.log_prob) else status != 0
         rows = np.flatnonzero(failed if failed.any() else status)
         others = f", and {len(rows) - 1} more" if len(rows) > 1 else ""
         report(status[rows[0]], f"This is row {rows[0]}{others}.")
     return result
+
+
+def _in_given_units(result: Likelihood, data: Data, log_units: np.ndarray) -> Likelihood:
+    """An observed coordinate counts as a density, which has a unit."""
+    by_row = jnp.where(data.lower == data.upper, log_units[None], 0).sum(1) * jnp.ones(data.rows)
+    std_error = jnp.hypot(result.std_error, jnp.finfo(by_row.dtype).eps * by_row.sum())
+    return Likelihood(
+        result.log_prob - by_row, result.total - by_row.sum(), std_error, result.status
+    )

@@ -8,7 +8,8 @@ from jax import Array
 from ._estimators.lower_bound import lower_bound_of
 from ._interface.inputs import ArrayLike, BoundLike, MatrixLike
 from ._interface.status import report
-from ._problem.arguments import as_problem
+from ._problem.arguments import as_given
+from ._problem.frame import centred
 from ._proposals.solution import solve
 from ._running.boundary import public
 
@@ -27,7 +28,7 @@ def log_lower_bound(
     It is tight in tails, loose under strong positive correlation, and -inf if rows are linearly
     dependent. Under jit, bad input gives NaN.
     """
-    problem = as_problem(lower, upper, sigma, df, loc, constraints)
+    problem, _ = centred(as_given(lower, upper, sigma, df, loc, constraints), check=True)
     bound, status = lower_bound_of(problem, solve(problem))
     report(status)
     return bound

@@ -19,6 +19,8 @@ from jax import export
 
 from ._estimators.request import Effort
 from ._interface.inputs import is_concrete
+from ._problem.definition import Problem
+from ._problem.frame import Frame, as_given_again
 from ._problem.root import Root
 
 _PUBLIC_MODULES = ("tmvt_jax", "tmvt_jax.montecarlo")
@@ -43,7 +45,7 @@ _RELEASED_PRIVATE_PATHS = {
 # In the order of the constructor, which is also that of the released `Problem`.
 _LAW_ARGUMENTS = ("lower", "upper", "sigma", "df", "loc", "constraints")
 # The attributes that solving again restores. Any others, such as labels, are stored as they are.
-_LAW_ATTRIBUTES = ("_key", "_effort", "_problem", "_solution", "_mass")
+_LAW_ATTRIBUTES = ("_key", "_effort", "_problem", "_frame", "_solution", "_mass")
 
 
 class _ReleasedTuple(tuple):
@@ -85,12 +87,17 @@ def _provide(path: str, classes: dict[str, type]) -> None:
 
 def law_state(attributes: dict[str, Any]) -> dict[str, Any]:
     """What a pickle of a law holds. Arrays are NumPy's, to outlast JAX's private paths too."""
-    key = attributes["_key"]
+    key, frame = attributes["_key"], attributes["_frame"]
     arrays = {name: getattr(attributes["_problem"], name) for name in _LAW_ARGUMENTS}
     arrays["key_data"] = jax.random.key_data(key)
     if is_concrete(arrays):  # `copy.copy` comes here too, perhaps under jit.
         arrays = jax.tree.map(np.asarray, arrays)
         arrays["sigma"] = _precise_sigma(arrays["sigma"], attributes["_problem"].root)
+    if key.ndim == 0 and is_concrete(arrays, frame):
+        given = as_given_again(Problem(*(arrays[name] for name in _LAW_ARGUMENTS)), frame)
+        arrays |= {name: getattr(given, name) for name in _LAW_ARGUMENTS}
+    elif not frame.is_identity:  # Its arguments will be traced, so they must stay in their frame.
+        arrays["frame"] = tuple(jax.device_get(frame) if is_concrete(frame) else frame)
     static = {"key_impl": jax.random.key_impl(key), **attributes["_effort"]._asdict()}
     return arrays | static | {"added": _added_by_caller(attributes)}
 
@@ -113,6 +120,9 @@ def law_attributes(cls: type, state: dict[str, Any]) -> dict[str, Any]:
         key = jax.random.wrap_key_data(state["key_data"], impl=state["key_impl"])
         effort, added = Effort(state["n"], state["chunk_size"]), state["added"]
         arguments = {name: state[name] for name in _LAW_ARGUMENTS}
+    if "frame" in state:
+        law = _construct_traced(key, arguments, cls=cls, effort=effort)
+        return vars(law) | {"_frame": Frame(*state["frame"])} | added
     return vars(_solve_again(key, arguments, cls=cls, effort=effort)) | added
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from ._estimators.estimate import estimate
+from ._estimators.location import mass_with_rounding
 from ._estimators.request import DEFAULT_N, METHODS, Request
 from ._interface.inputs import (
     ArrayLike,
@@ -21,7 +22,8 @@ from ._interface.inputs import (
 )
 from ._interface.results import Estimate, Plan
 from ._interface.status import report
-from ._problem.arguments import as_problem
+from ._problem.arguments import as_given
+from ._problem.frame import centred
 from ._problem.structure import is_large
 from ._running.boundary import public
 from ._running.chunks import FEWEST_STREAMS, as_mesh
@@ -94,7 +96,7 @@ def probability(
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     n, mesh = as_count("n", n, minimum=FEWEST_STREAMS), as_mesh(mesh)
     # With a traced key, as in a batch of keys, bad values give a status and not an error.
-    problem = as_problem(
+    given = as_given(
         lower,
         upper,
         sigma,
@@ -105,6 +107,7 @@ def probability(
         check=is_concrete(key),
         structured=True,
     )
+    problem, _ = centred(given, check=is_concrete(key))
     if (few := as_few_rows(problem)) is not None:
         problem = in_its_rows(few, check=is_concrete(key))
     rows, large = len(problem.lower), is_large(problem.sigma)
@@ -127,5 +130,7 @@ def probability(
     request = Request(n, settings, method=method, rtol=target, plan=plan)
     estimator = estimate_field if large else estimate
     result = with_progress(bar, lambda: estimator(key, problem, request, outside=outside))
+    if large or few is not None:
+        result = mass_with_rounding(result, few or problem, few and problem, outside=outside)
     report(result.status, "" if outside or large else request.advice(result.status))
     return result

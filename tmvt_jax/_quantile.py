@@ -20,7 +20,9 @@ from ._interface.inputs import (
 )
 from ._interface.results import Quantile
 from ._interface.status import report
-from ._problem.arguments import as_problem
+from ._problem.arguments import as_given
+from ._problem.frame import centred_together
+from ._problem.restore import restored_point
 from ._running.boundary import public
 
 
@@ -73,13 +75,16 @@ def quantile(
     if check and is_concrete(p):
         remedy = "" if outside else ". For a p that rounds to 1, pass 1 - p and outside=True"
         refuse("p", ~((p > 0) & (p < 1)), f"must be strictly between 0 and 1, not {p}{remedy}")
-    problem = as_problem(
+    given = as_given(
         None, None, sigma, df, loc, constraints, noncentrality=noncentrality, check=check
     )
+    side = {"lower": 1, "upper": -1, "both": 0}[tail]
+    problem, frame = centred_together(given, side, check=check)
     # A concrete p keeps the digits of float64 until its logs are taken.
     xp, p = (np, p.astype(float)) if is_concrete(p) else (jnp, p)
     with np.errstate(all="ignore"):
         odds = (-1 if outside else 1) * (xp.log(p) - xp.log1p(-p))
     result = critical_value(key, problem, in_working_precision(xp.asarray(odds)), Search(tail, n))
+    result = restored_point(result, frame)
     report(result.status)
     return result

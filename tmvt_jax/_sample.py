@@ -20,9 +20,11 @@ from ._interface.inputs import (
 )
 from ._interface.results import Draws
 from ._interface.status import report
-from ._problem.arguments import as_problem
+from ._problem.arguments import as_given
 from ._problem.definition import Problem
+from ._problem.frame import centred
 from ._problem.padding import SHARED_SIZES, specialised
+from ._problem.restore import restored_draws
 from ._problem.structure import is_large
 from ._proposals.faces import find_faces
 from ._proposals.solution import solve
@@ -71,7 +73,7 @@ def sample(
             vmap both give a non-OK `status` and NaN instead.
     """
     key, n, outside = as_key(key), as_count("n", n, minimum=0), as_flag("outside", outside)
-    problem = as_problem(
+    given = as_given(
         lower,
         upper,
         sigma,
@@ -82,6 +84,7 @@ def sample(
         check=is_concrete(key),
         structured=True,
     )
+    problem, frame = centred(given, check=is_concrete(key))
     mesh, bar = as_mesh(mesh), Bar("draws", n) if progress else None
 
     def quota_of(problem: Problem) -> Quota:
@@ -97,7 +100,7 @@ def sample(
     draw = partial(draw_dense, key, problem)
     if is_large(problem.sigma):
         draw = partial(draw_in_field, key, problem, quota_of(problem), draw_dense, outside=outside)
-    draws = with_progress(bar, draw)
+    draws = restored_draws(with_progress(bar, draw), problem, frame, outside=outside)
     report(draws.status, advice(draws, outside=outside))
     return draws
 

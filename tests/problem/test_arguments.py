@@ -165,9 +165,9 @@ def test_float32_refuses_what_it_cannot_do(float32):
         with pytest.raises(RuntimeError, match="Enable x64"):
             call(**NEARLY_SINGULAR)
     with pytest.raises(RuntimeError, match="Enable x64"):
-        estimate(3, 3 + 1e-6, SIGMA)
+        tmvt.probability(KEY, 3, 3 + 1e-6, SIGMA, constraints=np.ones(4))
     with pytest.raises(ValueError, match="round to one float32 number"):
-        estimate(3, 3 + 1e-9, SIGMA)
+        tmvt.probability(KEY, 3, 3 + 1e-9, SIGMA, constraints=np.ones(4))
 
 
 @pytest.mark.parametrize("bound", [1e10, 1e17, 1e24, 1e28, 1e35, 1e100, 1e160, 1e220, 1e300])

@@ -45,7 +45,8 @@ from .request import Effort, points_for_rescue
 from .weighted import weighted_points, within_region
 
 # Takes points (streams, size, d) and their weights to weighted sums for each stream, and to the
-# size of each point's term. The second function takes the weighted means to the result.
+# size of each point's term. The second function takes the weighted means to the result, stacked on
+# the spread of its terms.
 Sums = Callable[[Array, Array], tuple[Any, Array]]
 Finish = Callable[[Any], Array]
 
@@ -119,7 +120,11 @@ def tally_terms(log_peak: Array, weights: Array, total: Any, size: Array) -> Tal
 
 
 def ratio_of(tally: Tally, n: int, finish: Finish, rounding: Array, status: Array) -> Expectation:
-    """From the `tally_terms` of n points. `rounding` is relative; `status` is an earlier fault."""
+    """From the `tally_terms` of n points. `status` is an earlier fault.
+
+    `rounding` is that of a weight. It moves the result by a share of the terms' spread, wherever
+    their origin is.
+    """
     weight, total, mass = tally.linear
     streams = len(weight)
 
@@ -129,9 +134,9 @@ def ratio_of(tally: Tally, n: int, finish: Finish, rounding: Array, status: Arra
             jax.tree.map(lambda v: jnp.tensordot(shares, v, 1, precision="highest"), total)
         )
 
-    value = result(jnp.ones(streams))
-    jackknife = (streams - 1) * jax.vmap(result)(1 - jnp.eye(streams))
-    floor = rounding * jnp.abs(lax.stop_gradient(value))
+    value, spread = result(jnp.ones(streams))
+    jackknife = (streams - 1) * jax.vmap(result)(1 - jnp.eye(streams))[:, 0]
+    floor = lax.stop_gradient(rounding * spread + 2 * jnp.finfo(value.dtype).eps * jnp.abs(value))
     # If one stream has all the weight, leaving it out leaves nothing.
     std_error = jnp.nan_to_num(
         jnp.hypot(replicate_error(jackknife), floor), nan=jnp.inf, posinf=jnp.inf
@@ -184,8 +189,11 @@ def over_chunk(f: Callable[[Array], Any]) -> Callable[[Array], Array]:
 def sums_of(on_chunk: Callable[..., Array], x: Array, weights: Array) -> tuple[Array, Array]:
     """The `Sums` of a caller's function."""
     values = on_chunk(x)
-    total = jnp.einsum("sp,sp...->s...", weights, values, precision="highest")
-    return total, jnp.abs(values).reshape(*weights.shape, -1).max(2)
+    weigh = partial(jnp.einsum, "sp,sp...->s...", precision="highest")
+    total, (fixed, terms) = weigh(weights, values), lax.stop_gradient((weights, values))
+    shares = fixed / jnp.maximum(fixed.sum(1, keepdims=True), jnp.finfo(fixed.dtype).tiny)
+    spread = weigh(fixed, jnp.abs(terms - weigh(shares, terms)[:, None]))
+    return jnp.stack([total, spread], 1), jnp.abs(values).reshape(*weights.shape, -1).max(2)
 
 
 def _expectation(
@@ -217,6 +225,10 @@ def covariance(
 
     def finish(means: tuple[Array, Array]) -> Array:
         first, second = means
-        return (second + second.T) / 2 - jnp.outer(first, first)
+        matrix = (second + second.T) / 2 - jnp.outer(first, first)
+        return jnp.stack([matrix, jnp.abs(matrix)])
 
-    return _weighted(key, solution, proposal, layout, 2, sums, finish)
+    (value, error, status), thin = _weighted(key, solution, proposal, layout, 2, sums, finish)
+    # Each point is rounded at the size of loc. That noise is a variance of its own.
+    noise = jnp.finfo(value.dtype).eps * (jnp.abs(problem.loc) + jnp.abs(centre[0]))
+    return _Attempt(Expectation(value, jnp.hypot(error, jnp.diag(noise**2)), status), thin)

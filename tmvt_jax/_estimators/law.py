@@ -20,18 +20,24 @@ from .request import Effort, Request
 Estimator = Callable[[Array, Problem, Request], Estimate]
 
 
+def pinned_rows(solution: Solution) -> Array:
+    """The sides of zero width that no others imply."""
+    factor = solution.factor
+    return solution.rows.zero_width & factor.system.pivot[jnp.argsort(factor.row_in_slot)]
+
+
 def log_vanishing(solution: Solution) -> Array:
     """The log of the vanishing widths that stood in for the independent sides of zero width."""
-    rows, factor = solution.rows, solution.factor
-    given = rows.zero_width & factor.system.pivot[jnp.argsort(factor.row_in_slot)]
+    rows, given = solution.rows, pinned_rows(solution)
     return jnp.where(given, jnp.log(vanishing_width(rows.scale) * rows.scale), 0).sum()
 
 
 @jax.jit
-def log_pdf(solution: Solution, x: Array) -> tuple[Array, Array]:
+def log_pdf(solution: Solution, x: Array, blur: Array) -> tuple[Array, Array]:
     """The log density at (n, d) points, and whether sigma is regular enough to have one.
 
     The mass that will divide it takes each side of zero width as a vanishing one, and so does this.
+    `blur` is how far each coordinate may have been rounded before it came here.
     """
     problem = solution.problem
     whole, factor = factor_of_sigma(problem)
@@ -45,6 +51,7 @@ def log_pdf(solution: Solution, x: Array) -> tuple[Array, Array]:
         values = matmul(x, problem.constraints.T)
         size = matmul(jnp.abs(x) + whole.scale[None], jnp.abs(problem.constraints).T)
         slack = 16 * jnp.finfo(x.dtype).eps * size  # So that the sampler's own draws are inside.
+        slack += matmul(jnp.abs(problem.constraints), blur)[None]
     inside = (values >= problem.lower[None] - slack) & (values <= problem.upper[None] + slack)
     value = jnp.where(inside.all(1) & finite, value, -jnp.inf)
     regular = factor.system.pivot.all()

@@ -41,6 +41,10 @@ class DenseLaw(NamedTuple):
     def has_flat_side(self) -> Array:
         return self.solution.rows.zero_width.any(-1)
 
+    @property
+    def pinned_rows(self) -> Array:
+        return law.pinned_rows(self.solution)
+
     def as_dense(self) -> "DenseLaw":
         return self
 
@@ -63,8 +67,8 @@ class DenseLaw(NamedTuple):
     def weighted_sample(self, key: Array, effort: Effort) -> WeightedDraws:
         return weighted_sample(key, self.problem, self.solution, effort=effort)
 
-    def log_pdf(self, x: Array) -> tuple[Array, Array]:
-        return law.log_pdf(self.solution, x)
+    def log_pdf(self, x: Array, blur: Array) -> tuple[Array, Array]:
+        return law.log_pdf(self.solution, x, blur)
 
     def varies(self, index: Array) -> Array:
         return law.varies(self.solution, index)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._estimators import law
+from .._estimators.location import mass_with_rounding
 from .._estimators.request import Effort
 from .._interface.results import Draws, Estimate, Expectation, WeightedDraws
 from .._problem.arguments import as_problem
@@ -44,13 +45,18 @@ class FieldLaw(NamedTuple):
     def has_flat_side(self) -> Array:
         return (self.problem.lower == self.problem.upper).any(-1)
 
+    @property
+    def pinned_rows(self) -> Array:
+        return self.problem.lower == self.problem.upper
+
     def as_dense(self) -> DenseLaw:
         return DenseLaw.of(self.key, as_problem(*self.problem[:5]))
 
     def mass(self, effort: Effort) -> Estimate:
         if self.rows is None:
             request = effort.request(len(self.problem.lower))
-            return estimate_field(self.key, self.problem, request, solved=self.solved)
+            mass = estimate_field(self.key, self.problem, request, solved=self.solved)
+            return mass_with_rounding(mass, self.problem)
         mass = self.rows.mass(effort)
         log_prob = mass.log_prob - law.log_vanishing(self.rows.solution)
         return mass._replace(log_prob=log_prob, prob=jnp.exp(log_prob))
@@ -70,7 +76,7 @@ class FieldLaw(NamedTuple):
     def weighted_sample(self, key: Array, effort: Effort) -> WeightedDraws:
         return weighted.weighted_sample(key, self.solved, effort=effort)
 
-    def log_pdf(self, x: Array) -> tuple[Array, Array]:
+    def log_pdf(self, x: Array, blur: Array) -> tuple[Array, Array]:
         lower, upper, sigma, df, loc, *_ = self.problem
         rooted, finite = rooted_sigma(sigma), jnp.isfinite(x).all(1)
         value = log_density(rooted, df, jnp.where(finite[:, None], x, 0) - loc[None])

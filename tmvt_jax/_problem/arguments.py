@@ -7,6 +7,7 @@ import math
 import sys
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -45,7 +46,12 @@ _TOO_MANY_ROWS = (
 )
 
 
-def as_problem(
+def as_problem(*arguments: Any, check: bool = True, **options: Any) -> Problem:
+    """From the arguments of `as_given`, with no change of origin or units."""
+    return rounded(as_given(*arguments, check=check, **options), check=check)
+
+
+def as_given(
     lower: BoundLike,
     upper: BoundLike,
     sigma: MatrixLike | None,
@@ -57,7 +63,7 @@ def as_problem(
     check: bool = True,
     structured: bool = False,
 ) -> Problem:
-    """Convert the arguments and check shapes; check values too when they are concrete.
+    """Convert the arguments and check their shapes. Concrete ones keep their own precision.
 
     If the caller can take one, a large `Structure` stays as it is. Any other becomes a matrix.
     """
@@ -92,20 +98,18 @@ def as_problem(
     if not central and normal:
         if check and is_concrete(delta):
             refuse("noncentrality", ~np.isfinite(delta), NOT_FINITE)
-        loc, central = loc + delta, True
+        loc, central = loc.astype(float) + delta, True
+    values: Any = lower, upper, full_precision_sigma, df, loc, constraints
+    return Problem(*values)._replace(noncentrality=None if central else delta)  # type: ignore[arg-type]
 
-    root = None  # A traced sigma gets its root later, in `sanitise`.
-    if isinstance(full_precision_sigma, np.ndarray):
-        root = concrete_root(full_precision_sigma)
-    problem = Problem(
-        lower=in_working_precision(lower),
-        upper=in_working_precision(upper),
-        sigma=sigma if structured else in_working_precision(full_precision_sigma),
-        df=in_working_precision(df),
-        loc=in_working_precision(loc),
-        constraints=None if constraints is None else in_working_precision(constraints),
-        root=root,
-        noncentrality=None if central else in_working_precision(delta),
+
+def rounded(given: Problem, *, check: bool) -> Problem:
+    """The problem in JAX's precision, with its values checked if they are concrete."""
+    lower, upper, sigma, *_ = given
+    problem = jax.tree.map(in_working_precision, given._replace(sigma=None))._replace(
+        sigma=sigma if isinstance(sigma, Structure) else in_working_precision(sigma),
+        # A traced sigma gets its root later, in `sanitise`.
+        root=concrete_root(sigma) if isinstance(sigma, np.ndarray) else None,
     )
     if is_concrete(lower, upper):
         apart = np.asarray(lower, float) < np.asarray(upper, float)

@@ -19,9 +19,10 @@ from .._interface.inputs import (
 )
 from .._interface.platform import enable_x64, or_x64
 from .._interface.status import Status
-from .arguments import as_problem, sigma_values
+from .arguments import as_given, sigma_values
 from .checks import NOT_FINITE
 from .definition import Problem
+from .frame import centred, in_units
 from .labels import align_batches
 from .root import is_regular
 from .structure import is_large
@@ -52,8 +53,11 @@ def as_data(
     loc: ArrayLike | None,
     *,
     check: bool,
-) -> tuple[Data, Problem]:
-    """The rows, and a problem without bounds that holds sigma and df."""
+) -> tuple[Data, Problem, Any]:
+    """The rows, a problem without bounds that holds sigma and df, and the log of their units.
+
+    Extreme scales change as in a `Frame`, and each entry of concrete rows has its own origin.
+    """
     if sigma is None:
         raise ValueError("sigma is required. The order is (key, lower, upper, sigma, df, loc)")
     lower, upper, sigma, loc, _ = align_batches(lower, upper, sigma, loc)
@@ -71,11 +75,16 @@ def as_data(
         )
     widths = [x.shape[1] for x in given.values() if x.ndim == 2]
     d = shape[0] if shape else max(widths, default=1)
-    shared = as_problem(None, None, converted, df, np.zeros(d), check=check, structured=True)
+    unbounded = as_given(None, None, converted, df, np.zeros(d), structured=True)
+    shared, frame = centred(unbounded, check=check)
     given = {name: _as_rows(name, x, d) for name, x in given.items()}
     if len({len(x) for x in given.values()} - {1}) > 1:
         counts = ", ".join(f"{name} has {len(x)}" for name, x in given.items())
         raise ValueError(f"lower, upper and loc must have the same number of rows, but {counts}")
+    if frame.power.any():
+        given = {name: in_units(name, x, frame.power[None]) for name, x in given.items()}
+    if is_concrete(given):
+        given = _from_nearest_points(given)
     data = Data(*map(in_working_precision, given.values()))
     if is_concrete(data.lower, data.upper):
         merged = (given["lower"] < given["upper"]) & (data.lower == data.upper)
@@ -85,7 +94,16 @@ def as_data(
             refuse(name, where, f"{cause}. The first index is the row")
         regular = large or is_regular(shared.sigma, shared.root)
         refuse("sigma", not regular, SINGULAR + or_x64())
-    return data, shared
+    return data, shared, np.log(2) * frame.power
+
+
+@np.errstate(all="ignore")
+def _from_nearest_points(given: dict[str, Any]) -> dict[str, Any]:
+    """Measured from each box's nearest point to loc, which keeps the digits of narrow sides too."""
+    lower, upper, loc = (x.astype(float) for x in given.values())
+    nearest = np.clip(loc, lower, upper)
+    origin = np.where(np.isfinite(nearest), nearest, 0)
+    return {name: x - origin for name, x in given.items()}
 
 
 def _as_rows(name: str, values: Any, d: int) -> Any:

@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     df: Array  # ()
     scale: Array  # The deviation that each row was divided by.
     centre: Array
+    reach: Array  # The size, in deviations, of the numbers whose sum is the centre.
     zero_width: Array
     growth: Array  # The rounding error of each row's variance, in units of eps.
     lost_sd: Array  # The deviation of what cutting sigma's rank may have taken from each row.
@@ -70,10 +71,10 @@ def standardise(problem: Problem) -> Rows:
     assert root is not None
     if problem.known.independent:  # Constants, so that the code for a spectral root folds away.
         root = root._replace(dropped=jnp.zeros(()), least=jnp.zeros(()), weakest=jnp.ones(()))
-    centre_error = jnp.zeros_like(lower)
+    centre_error, reach = jnp.zeros_like(lower), jnp.abs(centre)
     if constraints is not None:
-        size = matmul(jnp.abs(constraints), jnp.abs(centre))
-        centre, centre_error = matmul(constraints, centre), 8 * jnp.finfo(size.dtype).eps * size
+        reach = matmul(jnp.abs(constraints), reach)
+        centre, centre_error = matmul(constraints, centre), 8 * jnp.finfo(reach.dtype).eps * reach
     spread = spread_of_rows(problem, root)
     varies = spread.varies
     scale = jnp.sqrt(jnp.where(varies, jnp.diag(spread.covariance), 1))
@@ -110,6 +111,7 @@ def standardise(problem: Problem) -> Rows:
         df=df,
         scale=scale,
         centre=centre,
+        reach=lax.stop_gradient(reach / scale),
         zero_width=zero_width,
         growth=growth,
         lost_sd=lost_sd,

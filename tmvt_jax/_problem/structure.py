@@ -3,7 +3,11 @@
 from collections.abc import Hashable
 from typing import Any
 
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._interface.inputs import is_concrete
 
 LARGEST_AS_DENSE = 128  # Up to here the dense path is as fast, and more accurate.
 MOST_IN_ROWS = 2**25  # Entries of constraints, which are held densely.
@@ -26,6 +30,23 @@ class Structure:
     @property
     def _stays_sparse(self) -> bool:
         return self.shape[0] > LARGEST_AS_DENSE
+
+    def _deviations(self) -> tuple[Any, Any]:
+        """Roughly, and cheaply: those of the coordinates, and what each has to itself."""
+        raise NotImplementedError
+
+    def _rescaled(self, power: np.ndarray) -> "Structure | None":
+        """The concrete sigma of X / 2^power, if this kind can change its units."""
+        return None
+
+
+def deviations(sigma: Any) -> Any:
+    """Those of the coordinates, with no derivative."""
+    sigma = sigma if is_concrete(sigma) else lax.stop_gradient(sigma)
+    if isinstance(sigma, Structure):
+        return sigma._deviations()[0]
+    xp = np if is_concrete(sigma) else jnp
+    return xp.sqrt(xp.abs(xp.diag(sigma).astype(float)))
 
 
 def is_large(sigma: Any) -> bool:

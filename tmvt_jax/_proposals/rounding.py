@@ -35,7 +35,7 @@ def input_rounding(rows: Rows, factor: Factor, saddle: Saddle) -> Array:
     force = jnp.abs(saddle.z - saddle.tilt[1:]) / own
     second = jnp.abs(saddle.stiffness) * factor.elimination_growth / own**2
     from_sigma = (force**2 + second) * rows.growth[slots] / 4  # One rounding is eps / 2.
-    from_loc = force * jnp.abs(rows.centre / rows.scale)[slots] * jnp.exp(saddle.log_s)
+    from_loc = force * rows.reach[slots] * jnp.exp(saddle.log_s)
     if rows.shift is not None:
         from_loc += force * jnp.abs(rows.shift)[slots]
     from_root = ((force * rows.lost_sd[slots]) ** 2).sum() / 2
@@ -46,7 +46,7 @@ def input_rounding(rows: Rows, factor: Factor, saddle: Saddle) -> Array:
 def tail_rounding(rows: Rows, log_prob: Array) -> Array:
     """The same for each row where there is no saddle point: force^2 is about -2 log_prob."""
     depth = 1 + 2 * jnp.abs(log_prob)
-    roundings = 8 + rows.growth * depth + jnp.abs(rows.centre / rows.scale) * jnp.sqrt(depth)
+    roundings = 8 + rows.growth * depth + rows.reach * jnp.sqrt(depth)
     return jnp.finfo(depth.dtype).eps * roundings + rows.lost_sd**2 * depth
 
 

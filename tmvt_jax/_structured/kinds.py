@@ -87,6 +87,9 @@ class Kind(Structure):
         """Whether it is sure that no node is hard."""
         return True
 
+    def _deviations(self) -> tuple[Any, Any]:
+        return _deviations(self._rooted())
+
     def _matrix(self) -> Array:
         return _covariance(self._rooted())
 
@@ -96,6 +99,11 @@ class Kind(Structure):
     def _fault(self) -> str:
         """The likely cause and the remedy, if it is not sound."""
         raise NotImplementedError
+
+
+@jax.jit
+def _deviations(rooted: Rooted) -> tuple[Array, Array]:
+    return jnp.sqrt(rooted.root.variance)[rooted.node], rooted.root.sd[rooted.node]
 
 
 @jax.jit

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from .._interface.inputs import (
     ArrayLike,
-    in_working_precision,
     is_concrete,
     real_values,
     refuse,
@@ -19,6 +18,7 @@ from .._interface.inputs import (
 from .._numerics.linear import matmul
 from .._problem.checks import NOT_FINITE
 from .._problem.labels import align_rows, row_labels
+from .._problem.units import scaled, unless_extreme
 from .kinds import (
     MOST_RANK,
     Kind,
@@ -55,7 +55,7 @@ class LowRank(Kind):
             refuse("factor", ~np.isfinite(loadings), NOT_FINITE)
         if is_concrete(own):
             refuse("diagonal", ~((own >= 0) & (own < np.inf)), "must be a finite variance, >= 0")
-        self._values = in_working_precision(loadings), in_working_precision(own)
+        self._values = unless_extreme(loadings), unless_extreme(own)
 
     @property
     def factor(self) -> Array:
@@ -68,6 +68,15 @@ class LowRank(Kind):
     @property
     def _has_own_variances(self) -> bool:
         return is_concrete(self.diagonal) and bool(np.all(np.asarray(self.diagonal)))
+
+    def _deviations(self) -> tuple[Any, Any]:
+        xp = np if is_concrete(self) else jnp
+        factor, own = (xp.asarray(x, float) for x in self._values)
+        return xp.sqrt((factor**2).sum(1) + abs(own)), xp.sqrt(abs(own)) * xp.ones(len(factor))
+
+    def _rescaled(self, power: np.ndarray) -> LowRank:
+        values = scaled(self.factor, -power[:, None]), scaled(self.diagonal, -2 * power)
+        return jax.tree.unflatten(jax.tree.structure(self), map(unless_extreme, values))
 
     def _matrix(self) -> Any:
         if is_concrete(self._values):  # In float64, which keeps the rank of a singular one.

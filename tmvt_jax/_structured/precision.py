@@ -21,6 +21,7 @@ from .._interface.platform import or_x64
 from .._numerics.linear import cholesky, invert_lower, matmul
 from .._problem.arguments import MAX_DIMENSION
 from .._problem.labels import align_matrix
+from .._problem.units import power_for, scaled, unless_extreme
 from . import elimination, graphs
 from .graphs import Graph, Pattern
 from .kinds import (
@@ -67,7 +68,7 @@ class Precision(Kind):
                 f"{most} others, the limit at d = {d:,}. Use tmvt.Vecchia with the field's kernel, "
                 f"a coarser lattice, or up to d = {MAX_DIMENSION} the dense inverse as sigma"
             )
-        self._values = (in_working_precision(entries),)
+        self._values = (unless_extreme(entries),)
 
     @property
     def entries(self) -> Array:
@@ -78,8 +79,36 @@ class Precision(Kind):
     def _stays_sparse(self) -> bool:
         return self._pattern is not None and super()._stays_sparse
 
+    def _deviations(self) -> tuple[Any, Any]:
+        """Those given all other coordinates stand for both, since they need no elimination."""
+        assert self._pattern is not None
+        (row, column), d = self._nodes_of_entries(), self.shape[0]
+        own = np.flatnonzero(row == column)
+        if is_concrete(self):
+            diagonal: Any = np.bincount(row[own], np.asarray(self.entries)[own], d)
+        else:
+            diagonal = jax.ops.segment_sum(self.entries[own], row[own], d)
+        with np.errstate(all="ignore"):
+            return (diagonal[self._pattern.node] ** -0.5,) * 2
+
+    def _rescaled(self, power: np.ndarray) -> Precision:
+        assert self._pattern is not None
+        (row, column), by_node = self._nodes_of_entries(), power[np.argsort(self._pattern.node)]
+        entries = unless_extreme(scaled(self.entries, by_node[row] + by_node[column]))
+        return jax.tree.unflatten(jax.tree.structure(self), [entries])
+
+    def _nodes_of_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self._pattern is not None
+        count, k = (parents := self._pattern.parents).shape
+        row, slot = np.divmod(self._pattern.places % (count * (k + 1)), k + 1)
+        return row, np.column_stack([parents, np.arange(count)])[row, slot]
+
     def _matrix(self) -> Array:
-        return _inverse(self.entries) if self._pattern is None else super()._matrix()
+        if self._pattern is None:
+            return _inverse(self.entries)
+        if is_concrete(self) and (power := power_for(self._deviations()[0])).any():
+            return scaled(Kind._matrix(self._rescaled(power)), power[:, None] + power[None])
+        return super()._matrix()
 
     def _rooted(self) -> Rooted:
         assert self._pattern is not None
