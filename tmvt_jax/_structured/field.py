@@ -59,7 +59,7 @@ class Field(NamedTuple, Generic[AnyRoot]):
     root: AnyRoot
     df: Array
     known: Known
-    scale: Array  # (D,), with no derivative.
+    scale: Array  # (D,), with no derivative. It is 0 for a constant.
     node: Array  # (d,)
     given: Problem  # The caller's, with the leaves of its sigma in place of it.
     empty: Array
@@ -146,7 +146,7 @@ def _field(given: Problem, rooted: Rooted, known: Known) -> Field:
         root=root.divided(scale),
         df=harmless(given.df, jnp.inf),
         known=known,
-        scale=scale,
+        scale=jnp.where(varies, scale, 0),
         node=node,
         given=given,
         empty=impossible.any(),

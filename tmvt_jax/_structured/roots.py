@@ -61,7 +61,7 @@ class Chain(NamedTuple):
 
     graph: Graph
     gain: Array  # (D, k)
-    sd: Array  # (D,)
+    sd: Array  # (D,): 0 only for a constant.
     variance: Array  # (D,): of y, or for Vecchia of the kernel. It carries no derivative.
 
     @property
@@ -80,7 +80,9 @@ class Chain(NamedTuple):
 
     def divided(self, scale: Array) -> "Chain":
         gain = self.gain * take(with_spare(scale), self.graph.parents) / scale[:, None]
-        return Chain(self.graph, gain, self.sd / scale, self.variance / scale**2)
+        # Weights divide by each deviation. A constant has no bound or child to see its stand-in.
+        sd = jnp.where(self.sd > 0, self.sd / scale, jnp.finfo(scale.dtype).eps)
+        return Chain(self.graph, gain, sd, self.variance / scale**2)
 
     def predicted(self, y: Array) -> Array:
         """Each node's mean given its parents, for a few points."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,13 +19,15 @@ from .._interface.inputs import (
     is_concrete,
     real_values,
     refuse,
+    to_jax,
 )
-from .._interface.platform import or_x64
+from .._interface.platform import is_x64, or_x64
 from .._numerics.linear import cholesky, matmul, solve_upper
 from .._problem.checks import NOT_FINITE
 from .._running.boundary import public
 from .._running.functions import run_with_function
 from . import graphs
+from .covariance import Kernel, covariance
 from .graphs import Graph, Pattern
 from .kinds import (
     MOST_PARENTS,
@@ -34,6 +37,9 @@ from .kinds import (
     refuse_size,
 )
 from .roots import Chain
+
+_MOST_CHANGE = 1e-3  # That the rounding of points may make in a variance, as a share of it.
+_NEGLIGIBLE = 3e-5  # A change in a correlation that even points in the unit square can make.
 
 
 class Vecchia(Kind):
@@ -68,14 +74,17 @@ class Vecchia(Kind):
             raise ValueError(f"nugget must be a scalar or have length {d}, not shape {own.shape}")
         if is_concrete(own):
             refuse("nugget", ~((own >= 0) & (own < np.inf)), "must be a finite variance, >= 0")
-        merge, working = is_concrete(own) and not own.any(), in_working_precision(places)
-        own = in_working_precision(own) * np.ones(d, working.dtype)
+        merge, key = is_concrete(own) and not own.any(), (places.tobytes(), places.shape)
+        own = in_working_precision(own) * np.ones(d, jnp.result_type(float))
+        coarse = not is_x64() and _are_coarse_in_float32(*key)
         if d <= neighbours + 1:  # Nothing is approximated, and the matrix may be singular.
-            self._values = (_whole_matrix(kernel, working, own),)
+            self._values = _evaluate(partial(_whole_matrix, nugget=own), kernel, places, coarse)
             return
-        self._pattern = pattern = _nearest(places.tobytes(), places.shape, neighbours, merge)
+        self._pattern = pattern = _nearest(*key, neighbours, merge)
         first = np.unique(pattern.node, return_index=True)[1]
-        self._values = _regressions(kernel, working[first], own[first], pattern.parents)
+        eps = float(np.finfo(own.dtype).eps)
+        regress = partial(_regressions, nugget=own[first], parents=pattern.parents, eps=eps)
+        self._values = _evaluate(regress, kernel, places[first], coarse)
         if is_concrete(self._values):
             refuse("kernel", ~np.isfinite(self._values[1]).all(), self._fault())
 
@@ -91,11 +100,15 @@ class Vecchia(Kind):
         return _of_conditionals(self._pattern.graph, self._pattern.node, *self._values)
 
     def _fault(self) -> str:
+        far = (
+            ". Points far from the origin need one subtracted, if the kernel has traced parameters "
+            "and reads more of them than a - b"
+        )
         return (
             "gives some point and its neighbours a matrix that is not finite, not symmetric, or "
             "not positive definite beyond rounding. A very smooth kernel, or points that nearly "
             f"coincide, need a nugget such as 1e-6 of the variance{or_x64()}. None is implied"
-        )
+        ) + ("" if is_x64() else far)
 
 
 def _as_points(points: ArrayLike) -> np.ndarray:
@@ -111,19 +124,70 @@ def _as_points(points: ArrayLike) -> np.ndarray:
     return np.ascontiguousarray(places.reshape(len(places), -1), np.float64)
 
 
-def _on_all_pairs(kernel: Callable[[Array, Array], Any]) -> Callable[[Array], Array]:
-    """From (batch, k, coordinates) points to (batch, k, k) covariances."""
+@lru_cache(maxsize=4)
+def _are_coarse_in_float32(points: bytes, shape: tuple[int, ...]) -> bool:
+    """Whether rounding shows beside the gaps between points, or beside a coordinate's range."""
+    from scipy.spatial import KDTree
 
-    def one(a: Array, b: Array) -> Array:
-        value = jnp.asarray(kernel(a, b), float)
-        if value.size != 1:
-            raise ValueError(
-                f"kernel must give one number for two points, not shape {value.shape}. Each point "
-                "is a vector, so reduce over it, as in jnp.linalg.norm(a - b)"
-            )
-        return value.reshape(())
+    places = np.unique(np.frombuffer(points).reshape(shape), axis=0)
+    rounding, extent = 2.0**-25 * np.abs(places), np.ptp(places, axis=0)
+    gaps = KDTree(places).query(places, [2], workers=-1)[0]
+    narrow = (extent > 0) & (rounding.max(0) > 1e-5 * extent)
+    return bool(narrow.any() or np.mean(rounding / gaps) > 1e-4)
 
-    return jax.vmap(lambda x: jax.vmap(jax.vmap(one, (None, 0)), (0, None))(x, x))
+
+def _evaluate(make: partial[tuple], kernel: Kernel, places: np.ndarray, coarse: bool) -> tuple:
+    """`make(kernel, points)`, with the points as `_on_all_pairs` takes them."""
+    if not coarse:
+        return make(kernel, in_working_precision(places)[:, None])
+    if (values := _in_float64(make, kernel, places)) is not None:
+        return tuple(to_jax(np.asarray(x)) for x in values)
+    rounded = places.astype(np.float32)
+    # Every other value of a coordinate moves, but for small exact ones, which may be labels.
+    odd = np.column_stack([np.unique(x, return_inverse=True)[1] % 2 == 1 for x in places.T])
+    moves = odd & ((rounded != places) | (np.abs(places) > 2**17))
+    moved = np.where(moves, np.nextafter(rounded, 2 * rounded), rounded)
+    parts = np.stack([rounded, places - rounded, moved, places - moved], 1)
+    return make(kernel, parts.astype(np.float32))
+
+
+def _in_float64(make: partial[tuple], kernel: Kernel, places: np.ndarray) -> tuple | None:
+    """The same on the host, unless there are traced values, or no float64 for this kernel."""
+    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+    try:
+        host = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+    with jax.core.eval_context(), enable_x64(True), jax.default_device(host):
+        try:
+            read = jax.make_jaxpr(lambda x: kernel(x, x))(places[0]).consts
+        except TypeError:  # It mixes the points with float32 where JAX does not promote.
+            return None
+        return make(kernel, places[:, None]) if is_concrete(read, make.keywords) else None
+
+
+def _on_all_pairs(kernel: Kernel) -> Callable[[Array], Array]:
+    """From (batch, k, parts, coordinates) points to (batch, k, k) covariances.
+
+    A point has one part, or else four: a rounded point and its remainder, and the same for another
+    rounding. Those give the same differences. A matrix is NaN if it shows which was used.
+    """
+    pairs = jax.vmap(jax.vmap(partial(covariance, kernel), (None, 0)), (0, None))
+
+    def of_family(x: Array) -> Array:
+        matrix = pairs(x[:, :2], x[:, :2])
+        if x.shape[1] == 1:
+            return matrix
+        first, second = lax.stop_gradient((matrix, pairs(x[:, 2:], x[:, 2:])))
+        change, variance = first - second, jnp.diag(first)
+        scale = (variance[:, None] + variance[None]) / 2
+        # Near points nearly share their value, so the variance of their difference must hold too.
+        apart = (jnp.diag(change)[:, None] + jnp.diag(change)[None]) / 2 - change
+        holds = jnp.abs(apart) <= _MOST_CHANGE * (scale - first) + _NEGLIGIBLE * scale
+        holds &= jnp.abs(change) <= _MOST_CHANGE * scale
+        return matrix * jnp.where(holds.all(), 1, jnp.nan)
+
+    return jax.vmap(of_family)
 
 
 @lru_cache(maxsize=4)
@@ -133,39 +197,49 @@ def _nearest(points: bytes, shape: tuple[int, ...], neighbours: int, merge: bool
 
 
 @public
-def _whole_matrix(kernel: Callable[..., Any], points: Any, nugget: Array) -> Array:
-    return _on_all_pairs(kernel)(points[None])[0] + jnp.diag(nugget)
+def _whole_matrix(kernel: Kernel, points: Any, nugget: Array) -> tuple[Array]:
+    return (_on_all_pairs(kernel)(points[None])[0] + jnp.diag(nugget),)
 
 
 @public
 def _regressions(
-    kernel: Callable[..., Any], points: np.ndarray, nugget: Array, parents: np.ndarray
+    kernel: Kernel, points: np.ndarray, nugget: Array, parents: np.ndarray, eps: float
 ) -> tuple[Array, Array, Array]:
     count, k = parents.shape
     batch = min(count, max(2**18 // k**2, 1))
-    families = jax.ShapeDtypeStruct((batch, k + 1, points.shape[1]), points.dtype)
+    families = jax.ShapeDtypeStruct((batch, k + 1, *points.shape[1:]), points.dtype)
     pairs = _on_all_pairs(kernel)
     return run_with_function(
-        _conditionals, pairs, points, nugget, parents, f_takes=[families], batch=batch
+        _conditionals, pairs, points, nugget, parents, f_takes=[families], batch=batch, eps=eps
     )
 
 
 def _conditionals(
-    pairs: Callable[[Array], Array], points: Array, nugget: Array, parents: Array, *, batch: int
+    pairs: Callable[[Array], Array],
+    points: Array,
+    nugget: Array,
+    parents: Array,
+    *,
+    batch: int,
+    eps: float,
 ) -> tuple[Array, Array, Array]:
     """Each node's gain on its parents, its deviation given them or NaN, and its variance."""
     points, parents = lax.optimization_barrier((points, parents))
     count, k = parents.shape
-    eye, eps = jnp.eye(k + 1), jnp.finfo(points.dtype).eps
+    eye = jnp.eye(k + 1)
 
     def of_family(matrix: Array, family: Array, present: Array) -> tuple[Array, Array, Array]:
-        matrix = jnp.where(jnp.outer(present, present), matrix + jnp.diag(nugget[family]), eye)
+        matrix += jnp.diag(jnp.where(present, nugget[family], 0))
+        # A constant tells nothing of the others, so it stands aside as an absent parent does.
+        negligible = (jnp.abs(matrix) <= 8 * eps * jnp.diag(matrix).max()).all(1)
+        present &= ~((jnp.diag(matrix) <= 0) & negligible)
+        matrix = jnp.where(jnp.outer(present, present), matrix, eye)
         root, variance = cholesky((matrix + matrix.T) / 2), matrix[k, k]
         gain = solve_upper(root[:k, :k].T, root[k, :k])
         rounding = eps * (variance + matmul(gain**2, jnp.diag(matrix)[:k]))
         sound = jnp.abs(matrix[k] - matrix[:, k]).max() <= asymmetry_allowed(matrix) * variance
         sound &= root[k, k] ** 2 > 30 * rounding
-        return gain, jnp.where(sound, root[k, k], jnp.nan), variance
+        return gain, jnp.where(sound, root[k, k] * present[k], jnp.nan), variance * present[k]
 
     @jax.checkpoint
     def of_batch(nodes: Array) -> tuple[Array, Array, Array]:
@@ -184,4 +258,4 @@ def _conditionals(
 def _of_conditionals(graph: Graph, node: Array, gain: Array, sd: Array, variance: Array) -> Rooted:
     graph, node = lax.optimization_barrier((graph, node))
     chain = Chain(graph, gain, sd, lax.stop_gradient(variance))
-    return Rooted(chain, node, (sd > 0).all() & jnp.isfinite(gain).all())
+    return Rooted(chain, node, (sd >= 0).all() & jnp.isfinite(gain).all())
