@@ -8,7 +8,7 @@ import pytest
 
 import tmvt_jax as tmvt
 from tmvt_jax._problem import padding
-from tmvt_jax._running import nets, points
+from tmvt_jax._running import cache, nets, points
 
 from ..judges import (
     KEY,
@@ -178,3 +178,4 @@ def test_a_second_process_compiles_nothing(tmp_path):
     assert first[0] == second[0]
     assert int(second[1]) >= int(first[2]) >= 5
     assert second[2] == "0"
+    assert all(cache._PROGRAM.fullmatch(file.name) for file in (tmp_path / "new").iterdir())
