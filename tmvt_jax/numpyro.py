@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ._interface.inputs import (
@@ -34,18 +33,35 @@ from ._running.chunks import as_chunk_size
 from ._sample import sample
 
 try:
-    from numpyro.distributions import biject_to, constraints, transforms
+    from numpyro.distributions import constraints
     from numpyro.distributions.util import validate_sample
-except ImportError as error:
+except (ImportError, AttributeError) as error:
+    if isinstance(error, ModuleNotFoundError) and str(error.name).split(".")[0] == "numpyro":
+        raise ImportError(
+            "tmvt_jax.numpyro needs NumPyro: pip install numpyro, or the extra tmvt_jax[numpyro]"
+        ) from error
     raise ImportError(
-        "tmvt_jax.numpyro needs NumPyro: pip install numpyro, or the extra tmvt_jax[numpyro]"
+        f"NumPyro is installed, but cannot be imported with JAX {jax.__version__} ({error}). "
+        "It is probably too old for this JAX, so upgrade it: pip install --upgrade numpyro"
     ) from error
 
 from ._numpyro_base import BOUND, FromMultivariateT, ending_in, mean_of, public_method, variance_of
+from ._numpyro_box import (
+    HasBox,
+    _Box,
+    _BoxTransform,
+    _Expanded,
+    _Independent,
+    _Masked,
+    warn_if_left_behind,
+)
 from ._numpyro_likelihoods import CensoredMultivariateT, MultivariateProbit
 
 __all__ = ["CensoredMultivariateT", "MultivariateProbit", "TruncatedMultivariateT"]
-CensoredMultivariateT.__module__ = MultivariateProbit.__module__ = __name__  # For pickles.
+# For pickles. That of an MCMC object or a guide holds supports and transforms too.
+CensoredMultivariateT.__module__ = MultivariateProbit.__module__ = __name__
+for _class in (_Box, _BoxTransform, _Expanded, _Independent, _Masked):
+    _class.__module__ = __name__
 
 _NOT_REPARAMETERISED = (
     "Draws of TruncatedMultivariateT cannot be differentiated in its parameters: they are made by "
@@ -55,72 +71,7 @@ _NOT_REPARAMETERISED = (
 )
 
 
-class _Box(constraints.interval):
-    """NumPyro replays a model to follow latent bounds only for its own interval type."""
-
-    event_dim = 1
-
-    def __call__(self, x: Array) -> Any:
-        """NumPyro checks constants under jit too, for which it needs a NumPy result."""
-        with jax.numpy_rank_promotion("allow"), jax.ensure_compile_time_eval():
-            inside = super().__call__(x).all(-1)
-        return np.asarray(inside) if is_concrete(inside) else inside
-
-    def feasible_like(self, prototype: Array) -> Array:
-        return _BoxTransform(self.lower_bound, self.upper_bound)(jnp.zeros_like(prototype))
-
-
-class _BoxTransform(transforms.Transform):
-    """A sigmoid, an exponential or the identity, by coordinate. NumPyro's needs finite bounds."""
-
-    domain = constraints.real_vector
-
-    def __init__(self, lower: Array, upper: Array) -> None:
-        self.lower, self.upper = lower, upper
-
-    @property
-    def codomain(self) -> _Box:
-        return _Box(self.lower, self.upper)
-
-    def _sides(self, x: Array) -> tuple[Array, ...]:
-        """Which bounds are finite, and the bounds with harmless values in place of the others."""
-        lower, upper, _ = jnp.broadcast_arrays(self.lower, self.upper, x)
-        below, above = jnp.isfinite(lower), jnp.isfinite(upper)
-        return below, above, jnp.where(below, lower, 0), jnp.where(above, upper, 0)
-
-    def __call__(self, x: Array) -> Array:
-        below, above, lower, upper = self._sides(x)
-        gap = jnp.exp(jnp.where(below ^ above, x, 0))
-        between = jnp.clip(lower + (upper - lower) * jax.nn.sigmoid(x), lower, upper)
-        return jnp.select([below & above, below, above], [between, lower + gap, upper - gap], x)
-
-    def _inverse(self, y: Array) -> Array:
-        below, above, lower, upper = self._sides(y)
-        from_lower = jnp.log(jnp.where(below, y - lower, 1))
-        from_upper = jnp.log(jnp.where(above, upper - y, 1))
-        return jnp.select([below, above], [from_lower - from_upper, from_upper], y)
-
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        below, above, lower, upper = self._sides(x)
-        width = jnp.where(below & above, upper - lower, 1)
-        between = jnp.log(width) + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
-        return jnp.select([below & above, below | above], [between, x], 0).sum(-1)
-
-    def tree_flatten(self) -> tuple:
-        return (self.lower, self.upper), (("lower", "upper"), {})
-
-    def eq(self, other: Any, static: bool = False) -> bool:
-        return (
-            isinstance(other, _BoxTransform)
-            and self.lower is other.lower
-            and self.upper is other.upper
-        )
-
-
-biject_to.register(_Box, lambda box: _BoxTransform(box.lower_bound, box.upper_bound))
-
-
-class TruncatedMultivariateT(FromMultivariateT):
+class TruncatedMultivariateT(HasBox, FromMultivariateT):
     """X ~ t_df(loc, sigma) given lower <= X <= upper; df = inf is the normal.
 
     Parameters may have batch axes, and any may be latent. The normaliser is a deterministic and
@@ -216,6 +167,7 @@ class TruncatedMultivariateT(FromMultivariateT):
         It is differentiable in the points and in every parameter. The labels of a Series, or the
         columns of a DataFrame, are aligned to sigma's.
         """
+        warn_if_left_behind(value, self.lower, self.upper)
         return self._log_prob(as_float("value", align_points("value", value, self._labels)))
 
     @validate_sample

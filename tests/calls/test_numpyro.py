@@ -1,5 +1,9 @@
 """The NumPyro distribution, as a likelihood and as a prior."""
 
+import importlib
+import pickle
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +20,7 @@ from tmvt_jax._interface.lazy_refusal import refuse_if_differentiated
 from tmvt_jax.numpyro import TruncatedMultivariateT
 
 from ..judges import KEY, LOADINGS, LOWER, UPPER, approx, factor_log_prob, factor_sigma
+from ..structured.judges import assert_mean
 
 SIGMA = factor_sigma(LOADINGS)
 inf = np.inf
@@ -85,6 +90,115 @@ def test_prior_with_a_latent_bound():
     assert (draws["x"][:, 0] >= draws["bound"]).all()
     assert stats.kstest(bound, stats.norm(1, 1).cdf).pvalue > 1e-3
     assert stats.kstest(stats.t.sf(x, 6) / stats.t.sf(bound, 6), "uniform").pvalue > 1e-3
+
+
+def in_a_plate(law):
+    with numpyro.plate("rows", 3):
+        return numpyro.sample("x", law)
+
+
+WRAPPED = {
+    "bare": lambda law: numpyro.sample("x", law),
+    "event": lambda law: numpyro.sample("x", law.expand([2]).to_event(1)),
+    "twice": lambda law: numpyro.sample("x", law.expand([2]).expand_by([3]).to_event(1).to_event()),
+    "masked": lambda law: numpyro.sample("x", law.expand([2]).mask(np.ones(2, bool)).to_event(1)),
+    "plate": in_a_plate,
+    "event_in_a_plate": lambda law: in_a_plate(law.expand([2]).to_event(1)),
+}
+
+
+def above_a_latent_bound(way):
+    def model():
+        WRAPPED[way](TruncatedMultivariateT(numpyro.sample("b", dist.Normal(1, 1)), inf, 1.0))
+
+    return model
+
+
+@pytest.mark.guard
+def test_nuts_follows_a_latent_bound_of_an_event():
+    draws = nuts(above_a_latent_bound("event"), 4000)
+    bound, x = draws["b"], draws["x"][..., 0]
+    assert (x >= bound[:, None]).all()
+    expected = stats.norm(1, 1).expect(lambda b: stats.truncnorm.mean(b, inf), lb=-7, ub=9)
+    assert expected == approx(1.59, abs=0.005)
+    assert_mean(x.reshape(20, -1).mean(1), expected)
+    assert stats.kstest(bound[::8], stats.norm(1, 1).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("way", WRAPPED)
+def test_numpyro_maps_draws_onto_the_box_of_their_own_bound(way):
+    """These are the steps by which MCMC turns its states into draws."""
+    start, _, to_draws, trace = infer.util.initialize_model(
+        KEY, above_a_latent_bound(way), validate_grad=False
+    )
+    x = to_draws({"b": 7.0, "x": np.zeros(start.z["x"].shape)})["x"]
+    np.testing.assert_allclose(x, np.full(trace["x"]["fn"].shape(), 8.0), strict=True)
+    law = pickle.loads(pickle.dumps(jax.tree.map(jnp.asarray, trace["x"]["fn"])))
+    support = jax.tree.map(jnp.asarray, law.support)
+    assert support(x).shape == law.log_prob(x).shape == law.batch_shape
+
+
+def traced_step(model, guide, particles=1):
+    """The warning comes when a step is traced."""
+    svi = infer.SVI(model, guide(model), numpyro.optim.Adam(0.1), infer.Trace_ELBO(particles))
+    jax.eval_shape(svi.update, svi.init(KEY))
+
+
+@pytest.mark.guard
+@pytest.mark.parametrize(
+    ("way", "guide", "particles"),
+    [
+        ("bare", autoguide.AutoNormal, 1),
+        ("event", autoguide.AutoNormal, 4),
+        ("plate", autoguide.AutoNormal, 1),
+        ("event_in_a_plate", autoguide.AutoMultivariateNormal, 1),
+        ("bare", autoguide.AutoDelta, 1),
+    ],
+)
+def test_an_autoguide_that_leaves_a_bound_behind_warns(way, guide, particles):
+    with pytest.warns(UserWarning, match="Use NUTS, or draw from a box with fixed bounds"):
+        traced_step(above_a_latent_bound(way), guide, particles)
+
+
+@pytest.mark.guard
+def test_the_remedy_for_an_autoguide_works_and_does_not_warn():
+    """Nor does a bound that is traced but constant, or a latent bound of observations."""
+
+    def model():
+        b = numpyro.sample("b", dist.Normal(1, 1))
+        gap = numpyro.sample("gap", TruncatedMultivariateT(jnp.zeros(1), None, 1.0, loc=-b))
+        numpyro.deterministic("x", b + gap)
+
+    def with_data():
+        model()
+        bound = numpyro.sample("bound", dist.Uniform(0, 1))
+        numpyro.sample("y", TruncatedMultivariateT(bound, None, 1.0), obs=np.ones(1))
+
+    traced_step(with_data, autoguide.AutoNormal)
+    guide = autoguide.AutoMultivariateNormal(model)
+    svi = infer.SVI(model, guide, numpyro.optim.Adam(0.005), infer.Trace_ELBO(8))
+    fit = svi.run(KEY, 2000, progress_bar=False)
+    draws = guide.sample_posterior(KEY, fit.params, sample_shape=(4000,))
+    assert np.isfinite(fit.losses).all()
+    assert draws["x"].mean() == approx(1.59, abs=0.2)  # A normal guide is only near the law.
+
+
+@pytest.mark.parametrize(
+    ("source", "advice"),
+    [
+        ("from jax import a_name_that_is_gone", "upgrade it"),
+        ("import jax.a_module_that_is_gone", "upgrade it"),
+        ("import jax; jax.a_name_that_is_gone", "upgrade it"),
+        ("raise ModuleNotFoundError(name='numpyro')", "needs NumPyro: pip install numpyro"),
+    ],
+)
+def test_a_numpyro_that_is_too_old_is_told_from_none(monkeypatch, tmp_path, source, advice):
+    (tmp_path / "numpyro.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in [x for x in sys.modules if x.split(".")[0] == "numpyro" or x == "tmvt_jax.numpyro"]:
+        monkeypatch.delitem(sys.modules, name)
+    with pytest.raises(ImportError, match=advice):
+        importlib.import_module("tmvt_jax.numpyro")
 
 
 def test_labels_masks_and_missing_bounds():
