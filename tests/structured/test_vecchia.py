@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import tmvt_jax as tmvt
 
 from ..judges import KEY, assert_close
-from .judges import D, assert_mean, markov, slope
+from .judges import PHI, D, assert_mean, markov, slope
 
 EPOCH = 1.7e9
 SIZES = {"whole": (20, 30), "chain": (20, 6), "large": (D, 6)}  # Points and neighbours.
@@ -118,6 +119,12 @@ def test_rounding_that_reaches_a_traced_kernel_is_not_passed_off(
     assert np.isnan(matrix).all()
 
 
+def test_near_points_of_the_unit_interval_are_not_refused(float32):
+    points = np.r_[np.linspace(0, 1, 10), np.linspace(0, 1, 10) + 1e-6]
+    found = jax.jit(lambda x: vecchia(scaled_first, points, 30, x).todense())(0.01)
+    np.testing.assert_allclose(found, matrix_of(scaled_first, points, 0.01), atol=3e-5)
+
+
 def test_a_label_among_far_coordinates_stays_exact(float32):
     def by_group(a, b, length, xp=jnp):
         own = xp.where(a[1] == 1, 2.0, 1.0) * (a[1] == b[1])
@@ -202,6 +209,14 @@ def test_a_bridge_is_constant_at_both_ends(precision):
     sigma = tmvt.Vecchia(times, lambda a, b: jnp.minimum(a, b) - a * b, 6)
     expected = np.minimum.outer(times, times) - np.outer(times, times)
     np.testing.assert_allclose(sigma.todense(), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [pd.Series, lambda x: pd.Series(x).to_frame("x")])
+def test_labels_come_from_the_points(kind):
+    nugget, upper = pd.Series({"b": 8.0, "a": 0.0}), pd.Series({"b": 3.0, "a": -1.0})
+    sigma = tmvt.Vecchia(kind({"a": 0.0, "b": 99.0}), lambda a, b: PHI ** abs(a - b), 1, nugget)
+    np.testing.assert_allclose(sigma.todense(), np.diag([1.0, 9.0]), atol=1e-9)
+    assert_close(tmvt.probability(KEY, None, upper, sigma), stats.norm.logcdf([-1, 1]).sum())
 
 
 @pytest.mark.parametrize(

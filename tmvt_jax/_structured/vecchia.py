@@ -24,6 +24,7 @@ from .._interface.inputs import (
 from .._interface.platform import is_x64, or_x64
 from .._numerics.linear import cholesky, matmul, solve_upper
 from .._problem.checks import NOT_FINITE
+from .._problem.labels import align_rows, row_labels
 from .._running.boundary import public
 from .._running.functions import run_with_function
 from . import graphs
@@ -54,6 +55,8 @@ class Vecchia(Kind):
             are differentiable in whatever it reads.
         neighbours: How many earlier points each depends on.
         nugget: A variance to add on the diagonal, of shape (d,) or a scalar.
+
+    The index of pandas points, or else of the nugget, labels the coordinates.
     """
 
     def __init__(
@@ -63,6 +66,8 @@ class Vecchia(Kind):
         neighbours: int = 30,
         nugget: ArrayLike = 0.0,
     ) -> None:
+        points, nugget = align_rows({"points": points, "nugget": nugget}).values()
+        self._labels = row_labels(points, nugget)
         places, own = _as_points(points), real_values("nugget", nugget)
         d, neighbours = len(places), as_count("neighbours", neighbours)
         refuse_size("points", d, min(neighbours, d - 1), "neighbours", MOST_PARENTS)
