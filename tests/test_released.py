@@ -1,4 +1,4 @@
-"""Programs and pickles made for the released version keep working."""
+"""Programs and pickles made for the released versions, 0.1.0 and 0.2.0, keep working."""
 
 import copy
 import inspect
@@ -14,9 +14,13 @@ import pytest
 import tmvt_jax as tmvt
 from tmvt_jax import montecarlo as mc
 
+from .judges import assert_close
 from .released.describe import breaks, describe, surface
 from .released.make_pickles import DF, LOC, LOWER, POINT, SIGMA, UPPER, N, law, plain
 from .released.surface import RELEASED
+from .released.v0_2_0 import make_pickles as second
+from .released.v0_2_0.surface import RELEASED as SECOND_RELEASED
+from .running.calls import cases
 
 KEY = jax.random.key(0)
 RESULTS = {
@@ -27,11 +31,15 @@ RESULTS = {
     )
     for name in names
 }
+RESULTS |= {
+    f"v0_2_0/{name}": kind
+    for name, kind in (RESULTS | {"Quantile": tmvt.Quantile, "Likelihood": tmvt.Likelihood}).items()
+}
 
 
-def test_the_released_surface_stands():
-    pytest.importorskip("numpyro")
-    assert breaks(RELEASED, surface()) == []
+@pytest.mark.parametrize("released", [RELEASED, SECOND_RELEASED], ids=["0.1.0", "0.2.0"])
+def test_the_released_surface_stands(released):
+    assert breaks(released, surface()) == []
 
 
 @pytest.mark.parametrize(
@@ -95,7 +103,7 @@ def test_released_results_load(name):
     result, record = load(name)
     assert type(result) is RESULTS[name]
     assert_same(plain(result), record)
-    assert repr(result).startswith(name)
+    assert repr(result).startswith(RESULTS[name].__name__)
     assert not private_paths(result)
     assert_same(pickle.loads(pickle.dumps(result)), result)
 
@@ -165,3 +173,64 @@ def test_batched_and_failed_laws_load():
     failed = pickle.loads(pickle.dumps(jax.tree.map(lambda x: x[1], batch)))
     assert failed.status == tmvt.Status.INVALID_BOUNDS
     assert np.isnan(failed.estimate.prob)
+
+
+def test_every_status_of_the_second_release_loads():
+    statuses, numbers = load("v0_2_0/Status")
+    assert all(a is tmvt.Status(b) for a, b in zip(statuses, numbers, strict=True))
+
+
+@pytest.mark.guard
+@pytest.mark.parametrize("name", second.PLANNED)
+def test_plans_of_the_second_release_are_followed(name):
+    plan, record = load(f"v0_2_0/plan_{name}")
+    estimate = second.planned(**second.PLANNED[name], plan=plan)
+    assert_same(estimate.plan, plan)
+    assert_within_error(estimate.log_prob, record)
+
+
+@pytest.mark.parametrize("d", [second.SMALL, second.LARGE])
+def test_released_sigmas_load_and_work(d):
+    upper = np.r_[0.0, 0.0, np.full(d - 2, np.inf)]
+    for made, matrix in second.sigmas(d):
+        sigma, _ = load(f"v0_2_0/{type(made).__name__}_{d}")
+        assert jax.tree.structure(sigma) == jax.tree.structure(made)
+        assert not private_paths(sigma)
+        np.testing.assert_allclose(sigma.todense(), matrix, atol=1e-12)
+        correlation = matrix[0, 1] / np.sqrt(matrix[0, 0] * matrix[1, 1])
+        expected = 0.25 + np.arcsin(correlation) / (2 * np.pi)
+        assert_close(tmvt.probability(KEY, None, upper, sigma), np.log(expected))
+
+
+FIELD_POINT = np.zeros(second.LARGE)
+LAW_POINTS = {"box": POINT, "polytope": POINT, "labelled": second.SHUFFLED_POINT}
+LAW_POINTS |= dict.fromkeys(["LowRank", "Precision", "Vecchia"], FIELD_POINT)
+
+
+@pytest.mark.parametrize("name", cases(LAW_POINTS, ["box"], guards=list(LAW_POINTS)[1:]))
+def test_laws_of_the_second_release_load_and_work(name):
+    loaded, record = load(f"v0_2_0/law_{name}")
+    assert type(loaded) is tmvt.TruncatedMVT
+    assert not private_paths(loaded)
+    error = np.hypot(loaded.estimate.rel_error, record["estimate"]["rel_error"])
+    assert abs(loaded.estimate.log_prob - record["estimate"]["log_prob"]) < 5 * error
+    assert abs(loaded.logpdf(LAW_POINTS[name]) - record["logpdf"]) < 5 * error
+
+
+@pytest.mark.guard
+@pytest.mark.parametrize("name", second.OBSERVED)
+def test_released_numpyro_distributions_load_and_work(name):
+    loaded, log_prob = load(f"v0_2_0/{name}")
+    assert type(loaded) is getattr(second.distributions, name)
+    with jax.numpy_rank_promotion("allow"):
+        assert loaded.log_prob(second.OBSERVED[name]) == pytest.approx(log_prob, abs=2e-3)
+        assert loaded.expand([3]).to_event(1).event_shape == (3, 2)
+
+
+def test_a_released_numpyro_support_loads():
+    (support, transform), mapped = load("v0_2_0/support")
+    for onto in (transform, second.biject_to(support)):
+        np.testing.assert_allclose(onto(POINT), mapped)
+    assert support(mapped)
+    assert not support(LOWER - 1)
+    assert not private_paths((support, transform))

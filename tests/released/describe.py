@@ -1,9 +1,10 @@
 """Describe the public surface as plain data, and list the ways in which one breaks another.
 
-Run with a release on the path, this prints the table in surface.py:
+Run with a release on the path, this prints the table in that release's surface.py. Version 0.1.0 is
+in this folder, and each later one in a folder of its own:
 
-    PYTHONPATH=path/to/release python tests/released/describe.py > tests/released/surface.py
-    ruff format tests/released/surface.py
+    PYTHONPATH=path/to/release python tests/released/describe.py > tests/released/v0_2_0/surface.py
+    ruff format tests/released
 """
 
 import enum
@@ -95,5 +96,6 @@ def _compatible(was, now):
 
 
 if __name__ == "__main__":
-    print('"""The surface of version 0.1.0, as printed by describe.py. Never edit an entry."""\n')
+    version = importlib.import_module("tmvt_jax").__version__
+    print(f'"""The surface of version {version}, from describe.py. Never edit an entry."""\n')
     print("RELEASED =", surface())

@@ -18,9 +18,10 @@ NORMAL = montecarlo.Proposal(jax.random.normal, jax.scipy.stats.norm.logpdf)
 VALUES = stats.norm.ppf(np.linspace(0.02, 0.98, 50))
 
 
-def cases(names, quick):
+def cases(names, quick, guards=()):
     """Each compiles for seconds, so all but a few are slow."""
-    return [pytest.param(x, marks=[] if x in quick else [pytest.mark.slow]) for x in names]
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(guards, pytest.mark.guard)
+    return [pytest.param(x, marks=marks.get(x, pytest.mark.slow)) for x in names]
 
 
 def law(a):
