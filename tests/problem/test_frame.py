@@ -89,6 +89,12 @@ def test_a_traced_location_reports_its_rounding(float32):
     assert np.isnan([found.total, *found.log_prob]).all()
 
 
+def test_inputs_that_came_in_float32_count_as_rounded(float32):
+    for call in (tmvt.probability, tmvt.log_likelihood):
+        with pytest.raises(RuntimeError, match="Enable x64"):
+            call(KEY, np.float32(1e7 + 0.3), inf, 1, loc=1e7)
+
+
 @pytest.mark.parametrize("d", [2, D])
 def test_traced_locations_that_cancel_in_a_row(float32, d):
     row, sigma = np.eye(d)[0] - np.eye(d)[1], tmvt.LowRank(np.ones(d), 0.5)
@@ -130,6 +136,17 @@ def test_draws(float32, origin, unit):
     x = np.asarray(tmvt.sample(KEY, **problem, n=4000).x, float)
     assert ((problem["lower"] <= x) & (x <= problem["upper"])).all()
     assert (abs((x.mean(0) - origin) / unit - SIDES.mean()) < 5 * SIDES.std() / 4000**0.5).all()
+
+
+@pytest.mark.guard
+def test_draws_from_outside_stay_there(float32):
+    x = np.float64(tmvt.sample(KEY, 1e5 - 1.3, 1e5 + 1.3, 1, loc=1e5, outside=True).x)
+    assert 1.3 < abs(x - 1e5).min() < 1.32
+
+
+def test_crossed_bounds_are_seen_far_from_the_origin(float32):
+    with pytest.raises(ValueError, match="greater than upper"):
+        tmvt.probability(KEY, 1e7 + 0.2, 1e7 + 0.1, 1, loc=1e7)
 
 
 def test_draws_that_float32_cannot_hold_are_refused(float32):
@@ -205,6 +222,7 @@ def test_quantiles(float32):
         check(found, unit * (0.3 + q), unit)
 
 
+@pytest.mark.guard
 def test_the_error_of_a_mean_does_not_depend_on_the_origin():
     for origin in (0, -1000):
         mean = tmvt.TruncatedMVT(origin, origin + 1000, 1, loc=origin + 1e6).mean()

@@ -1,6 +1,6 @@
-"""What the rounding of traced bounds and locations does to a likelihood, or to a field's mass.
+"""What the rounding of bounds and locations does to a likelihood, or to a field's mass.
 
-Concrete ones are centred before they are rounded (`_problem/frame.py`). A dense probability reads
+It matters where they could not be centred first (`_problem/frame.py`). A dense probability reads
 the same error off its saddle point (`_proposals/rounding.py`).
 """
 
@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._interface.inputs import is_concrete
@@ -18,9 +19,23 @@ from .._numerics.linear import cholesky, invert_lower, matmul
 from .._problem.checks import nan_unless
 from .._problem.data import Data
 from .._problem.definition import Problem
+from .._problem.frame import origin_of_box
 from .._problem.restore import refused_if
 from .._problem.structure import Structure, deviations
 from .verdict import is_precise
+
+
+def _is_surely_near(lower: Any, upper: Any, loc: Any, sigma: Any) -> bool:
+    """Whether concrete boxes lie so near 0 that their rounding is not worth a program."""
+    if not is_concrete(lower, upper, loc):
+        return False
+    with np.errstate(all="ignore"):
+        lower, upper, loc = map(np.asarray, (lower, upper, loc))
+        nearest = np.clip(loc, lower, upper)
+        if not nearest.any():
+            return True
+        sd = deviations(sigma)
+        return is_concrete(sd) and not np.any(origin_of_box(lower, upper, loc, np.asarray(sd)))
 
 
 def _slips(lower: Array, upper: Array, loc: Array, size: Array, sd: Array) -> tuple[Array, Array]:
@@ -45,7 +60,8 @@ def mass_with_rounding(
 ) -> Estimate:
     """For a large structured sigma. `rows` is the dense problem of its constraints, if any."""
     lower, upper, sigma, df, loc, constraints, *_ = problem
-    if is_concrete(lower, upper, loc, constraints):
+    box = (lower, upper) if constraints is None else (-np.inf, np.inf)
+    if _is_surely_near(box[0], box[1], loc, sigma):
         return mass
     size = jnp.abs(loc)
     if rows is not None and constraints is not None:
@@ -70,7 +86,7 @@ def _of_mass(mass: tuple, *parts: Array, outside: bool) -> tuple[Array, Array]:
 
 
 def likelihood_with_rounding(result: Likelihood, data: Data, shared: Problem) -> Likelihood:
-    if is_concrete(data) or data.rows == 0:
+    if data.rows == 0 or _is_surely_near(data.lower, data.upper, data.loc, shared.sigma):
         return result
     sigma = lax.stop_gradient(shared.sigma)
     own = sigma._deviations()[1] if isinstance(sigma, Structure) else _own_deviations(sigma)

@@ -98,7 +98,7 @@ def as_given(
     if not central and normal:
         if check and is_concrete(delta):
             refuse("noncentrality", ~np.isfinite(delta), NOT_FINITE)
-        loc, central = loc.astype(float) + delta, True
+        loc, central = loc + delta, True
     values: Any = lower, upper, full_precision_sigma, df, loc, constraints
     return Problem(*values)._replace(noncentrality=None if central else delta)  # type: ignore[arg-type]
 

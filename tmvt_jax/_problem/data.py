@@ -22,7 +22,7 @@ from .._interface.status import Status
 from .arguments import as_given, sigma_values
 from .checks import NOT_FINITE
 from .definition import Problem
-from .frame import centred, in_units
+from .frame import centred, has_all_digits, in_units
 from .labels import align_batches
 from .root import is_regular
 from .structure import is_large
@@ -81,9 +81,10 @@ def as_data(
     if len({len(x) for x in given.values()} - {1}) > 1:
         counts = ", ".join(f"{name} has {len(x)}" for name, x in given.items())
         raise ValueError(f"lower, upper and loc must have the same number of rows, but {counts}")
+    exact = has_all_digits(*given.values())
     if frame.power.any():
         given = {name: in_units(name, x, frame.power[None]) for name, x in given.items()}
-    if is_concrete(given):
+    if exact:
         given = _from_nearest_points(given)
     data = Data(*map(in_working_precision, given.values()))
     if is_concrete(data.lower, data.upper):

@@ -2,8 +2,8 @@
 
 Concrete arguments move to the frame in float64, before they are rounded. Only what is far from the
 origin moves, and only an extreme scale changes, so most problems are solved as they were given.
-Traced bounds and locations have been rounded already. They keep their origin, so that the rounding
-shows in the error.
+Bounds and locations that are traced, or come in float32, have been rounded already. They keep their
+origin, so that the rounding shows in the error.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._interface.inputs import in_working_precision, is_concrete
-from .._interface.platform import enable_x64
+from .._interface.platform import enable_x64, is_x64
 from .._numerics.linear import with_derivative_of
 from .arguments import rounded
 from .definition import Problem
@@ -99,8 +99,10 @@ def centred(given: Problem, *, check: bool) -> tuple[Problem, Frame]:
     problem, power, row_power = _rescaled(given, sd, power_for(sd))
     lower, upper, _, _, loc, rows, *_ = problem
     origin, sd = np.zeros(len(loc)), scaled(sd, -power)
-    if is_concrete(lower, upper, loc, rows):
-        origin = _box_origin(lower, upper, loc, sd) if rows is None else _origin(loc, rows, sd)
+    if is_concrete(rows) and has_all_digits(given.lower, given.upper, given.loc):
+        origin = (
+            origin_of_box(lower, upper, loc, sd) if rows is None else _origin_of_rows(loc, rows, sd)
+        )
     frame = Frame(*_two_floats(origin), power, row_power)
     if (origin := frame.origin).any():
         shift = origin if rows is None else rows @ origin
@@ -122,8 +124,8 @@ def centred_together(given: Problem, side: int, *, check: bool) -> tuple[Problem
     power = np.full(len(sd), power_for(sd.max()))
     problem, _, row_power = _rescaled(given, sd, power, together=True)
     loc, rows, sd, shift = problem.loc, problem.constraints, scaled(sd, -power), np.zeros(1)
-    if is_concrete(loc, rows):
-        origin = np.asarray(loc, float) if rows is None else _origin(loc, rows, sd)
+    if is_concrete(rows) and has_all_digits(given.loc):
+        origin = np.asarray(loc, float) if rows is None else _origin_of_rows(loc, rows, sd)
         centres, spreads = (origin, sd) if rows is None else (rows @ origin, np.abs(rows) @ sd)
         first = np.argmax(side * centres)
         if side and _is_far(centres[first], _FAR * spreads[first]):
@@ -133,6 +135,14 @@ def centred_together(given: Problem, side: int, *, check: bool) -> tuple[Problem
         elif origin.any():
             problem = _with_offsets(problem._replace(loc=loc - origin), centres - shift)
     return rounded(problem, check=check), Frame(*_two_floats(shift), row_power[:1], row_power[:1])
+
+
+def has_all_digits(*values: Any) -> bool:
+    """Whether these are concrete, and nothing shows that they were rounded to fit float32."""
+    if not is_concrete(values):
+        return False
+    short = (x for x in values if x.dtype.kind == "f" and x.dtype.itemsize < 8)
+    return is_x64() or not any(x[np.isfinite(x)].any() for x in short)
 
 
 def _with_offsets(problem: Problem, offsets: Any) -> Problem:
@@ -213,15 +223,15 @@ def _is_far(x: Any, length: Any) -> Any:
     return (length < np.abs(x)) & (np.abs(x) < np.finfo(jnp.result_type(float)).max)
 
 
-def _box_origin(lower: Any, upper: Any, loc: Any, sd: np.ndarray) -> np.ndarray:
-    """The box's nearest point to loc. Unlike loc itself, it keeps the digits of a narrow side."""
+def origin_of_box(lower: Any, upper: Any, loc: Any, sd: np.ndarray) -> np.ndarray:
+    """Its nearest point to loc, if that is far. Unlike loc, it keeps a narrow side's width."""
     lower, upper, loc = (np.asarray(x, float) for x in (lower, upper, loc))
     nearest, width = np.clip(loc, lower, upper), np.where(lower < upper, upper - lower, np.inf)
     length = np.minimum(_FAR * np.maximum(sd, np.abs(nearest - loc)), _NARROW * width)
-    return np.where(_is_far(nearest, length) & (lower <= upper), nearest, 0)
+    return np.where(_is_far(nearest, length), nearest, 0)
 
 
-def _origin(loc: Any, rows: Any, sd: np.ndarray) -> np.ndarray:
+def _origin_of_rows(loc: Any, rows: Any, sd: np.ndarray) -> np.ndarray:
     """Nearly loc. The rounding of what is left stands for that of rows @ origin in float64."""
     left = np.finfo(float).eps / float(np.finfo(jnp.result_type(float)).eps)
     far = _is_far(loc, _FAR * sd) & np.isfinite(rows).all()

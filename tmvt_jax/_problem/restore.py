@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.inputs import is_concrete
+from .._interface.inputs import is_concrete, to_jax
 from .._interface.results import Expectation
 from .._interface.status import has_value, precision_status
 from .definition import Problem
@@ -50,7 +50,12 @@ def is_too_coarse(problem: Problem, frame: Frame) -> Any:
 
 def restored_draws(draws: Any, problem: Problem, frame: Frame, *, outside: bool = False) -> Any:
     """For any result that has points as `x`."""
-    draws = draws._replace(x=frame.outward(draws.x, in_box=not outside))
+    y, x = draws.x, frame.outward(draws.x, in_box=not outside)
+    if outside and frame.lower is not None and not frame.is_identity:  # Round away from the box.
+        below, above = jnp.nextafter(frame.lower, -jnp.inf), jnp.nextafter(frame.upper, jnp.inf)
+        x = jnp.where(y < problem.lower[None], jnp.minimum(x, below[None]), x)
+        x = jnp.where(y > problem.upper[None], jnp.maximum(x, above[None]), x)
+    draws = draws._replace(x=x)
     values = (name for name in draws._fields if name not in ("acceptance", "status"))
     return refused_if(is_too_coarse(problem, frame), draws, *values)
 
@@ -71,7 +76,7 @@ def restored_covariance(result: Expectation, frame: Frame) -> Expectation:
     if frame.is_identity:
         return result
     power = frame.power[:, None] + frame.power[None]
-    value, error = (jnp.asarray(scaled(x, power), float) for x in result[:2])
+    value, error = (to_jax(scaled(x, power)) for x in result[:2])
     result = result._replace(value=value, std_error=error)
     return refused_if(~is_in_range(power), result, "value", "std_error")
 
