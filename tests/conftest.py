@@ -45,8 +45,8 @@ def room_for_a_module():
 
 @pytest.fixture(autouse=True)
 def room_for_a_slow_test(request):
-    """The slow tests of one module can use up the regions by themselves."""
-    if request.node.get_closest_marker("slow"):
+    """The slow tests or guards of one module can use up the regions by themselves."""
+    if request.node.get_closest_marker("slow") or request.node.get_closest_marker("guard"):
         make_room_for_programs()
 
 

@@ -147,7 +147,7 @@ def test_a_plan_removes_the_jumps():
     assert smooth < 1e-8 < 1e-6 < jump < 10 * first.rel_error
 
 
-@pytest.mark.slow
+@pytest.mark.guard
 def test_hessian_and_forward_mode():
     def arguments(x):
         return LOWER + x[0], UPPER, SIGMA + x[1] * jnp.eye(4), x[2], x[3] * jnp.arange(4.0)

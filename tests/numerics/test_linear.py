@@ -13,6 +13,7 @@ from tmvt_jax._numerics import linear
 from tmvt_jax.numpyro import TruncatedMultivariateT
 
 from ..judges import KEY, ROOT, approx, output_of, run_python
+from ..running.calls import cases
 
 FACTORS = np.random.default_rng(0).standard_normal((7, 4, 6))
 SIGMAS, VECTORS = FACTORS @ FACTORS.mT, FACTORS[..., 0]
@@ -70,15 +71,14 @@ CALLS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.guard
 @pytest.mark.parametrize("name", CALLS)
 def test_no_call_gives_lapack_a_batch(name):
     with jax.numpy_rank_promotion("allow"):
         assert not batched_lapack_calls(jax.vmap(CALLS[name]), SIGMAS, VECTORS)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("cores", [2, 1])
+@pytest.mark.parametrize("cores", cases([2, 1], [], guards=[2]))
 def test_a_batched_gradient_returns(cores):
     quick = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "")}
     process = run_python("tests/numerics/batched_gradient.py", cores, **quick)

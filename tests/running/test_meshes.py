@@ -81,7 +81,7 @@ def test_a_sharded_batch_of_draws(name, manual):
 
 
 @pytest.mark.parametrize("manual", [False, True])
-@pytest.mark.parametrize("name", cases(SMOOTH, ["truncated_normal", "integrate"]))
+@pytest.mark.parametrize("name", cases(SMOOTH, ["truncated_normal", "integrate"], ["probability"]))
 def test_the_gradient_of_a_sharded_batch(name, manual):
     check_batch(name, "explicit", manual=manual, gradient=True)
 
@@ -134,9 +134,13 @@ def test_points_on_the_callers_mesh(name, way, setup):
         assert_same((f if way == "eager" else jax.jit(f))(put(1.1, mesh)), expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("setup", "compile"), [*((x, jax.jit) for x in SETUPS), ("explicit", lambda f: f)]
+    ("setup", "compile"),
+    [
+        pytest.param("explicit", jax.jit, marks=pytest.mark.guard),
+        *(pytest.param(x, jax.jit, marks=pytest.mark.slow) for x in list(SETUPS)[1:]),
+        pytest.param("explicit", lambda f: f, marks=pytest.mark.slow),
+    ],
 )
 def test_a_gradient_with_points_on_the_callers_mesh(setup, compile):
     mesh, gradient = SETUPS[setup][0], jax.grad(CALLS["probability"], 1)

@@ -25,6 +25,11 @@ def precision(phi):
     return tmvt.Precision(BCOO((entries, _INDICES), shape=(D, D)))
 
 
+def vecchia(phi):
+    length = -1 / jnp.log(phi)
+    return tmvt.Vecchia(np.arange(D), lambda a, b: jnp.exp(-jnp.linalg.norm((a - b) / length)), 10)
+
+
 def by_markov(lower, upper, df, phi):
     return markov(lower, upper, phi=phi, df=df)
 
@@ -32,7 +37,7 @@ def by_markov(lower, upper, df, phi):
 FAMILIES = {
     "LowRank": (low_rank, lambda a, b, df, strength: sectors(strength * LOADINGS, a, b, df)),
     "Precision": (precision, by_markov),
-    "Vecchia": (lambda phi: ar_by_kernel(phi=phi), by_markov),
+    "Vecchia": (vecchia, by_markov),
 }
 
 
@@ -54,7 +59,7 @@ def check(kind, at, *, outside=False):
     assert (runs.std(0) < 0.1 * np.abs(expected)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.guard
 @pytest.mark.parametrize("kind", ["Precision", "LowRank", "Vecchia"])
 def test_inside(kind):
     check(kind, np.array([-0.5, 2.0, 20.0, PHI, 0.1]))
