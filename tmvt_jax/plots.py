@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ._interface.inputs import ArrayLike, refuse
+from ._interface.inputs import ArrayLike, bound_values, is_pandas, refuse
 from ._interface.status import Status
+from ._problem.labels import align_rows
 from .montecarlo import Average, diagnose
 from .montecarlo._pareto import tail_length
 
@@ -47,17 +48,22 @@ def pairs(
         x: Draws, of shape (n, d) with d at most 12, or (n,). Scatter plots show at most 5,000.
         lower, upper: Bounds, which may be infinite. A scalar means every row.
         constraints: A matrix with d columns; by default the region is a box.
-        labels: A name for each coordinate.
+        labels: A name for each coordinate; by default the columns of a DataFrame x, to which
+            other pandas arguments are aligned.
     """
+    frame: Any = x if is_pandas(x) and hasattr(type(x), "columns") else None
     x = _as_array("x", x)
     x = x[:, None] if x.ndim == 1 else x
+    refuse("x", x.shape[:1] == (0,), "has no rows, so there is nothing to draw")
     if x.ndim != 2 or not x.size or x.shape[1] > _MOST_COORDINATES:
         raise ValueError(
             f"x must have shape (n, d) with 1 to {_MOST_COORDINATES} columns, not {x.shape}"
         )
     refuse("x", ~np.isfinite(x), "is not finite; check the status of the draws")
     d = x.shape[1]
-    faces = _faces(lower, upper, constraints, d)
+    faces = _faces(*_aligned(x if frame is None else frame, lower, upper, constraints), d)
+    if labels is None and frame is not None and list(frame) != list(range(d)):
+        labels = [str(column) for column in frame]
     names = [f"x[{i}]" for i in range(d)] if labels is None else list(labels)
     if len(names) != d:
         raise ValueError(f"labels must name each of {d} coordinates, not {len(names)}")
@@ -135,7 +141,7 @@ def weights(log_weights: ArrayLike) -> Figure:
         log_weights: Of shape (n,) with n at least 25, as from `montecarlo.weighted_sample`.
     """
     logs = _as_array("log_weights", log_weights)
-    diagnosis = diagnose(logs)
+    diagnosis = diagnose(log_weights)
     n, logs = len(logs), np.sort(logs[logs > -np.inf])[::-1]
     logs = logs - logs[0]
     shares = np.exp(logs) / np.exp(logs).sum()
@@ -192,6 +198,15 @@ def _log_spaced(n: int) -> np.ndarray:
     return np.unique(np.geomspace(1, n, _MOST_MARKS).round().astype(int)) - 1
 
 
+def _aligned(x: Any, lower: Any, upper: Any, constraints: Any) -> tuple[Any, Any, Any]:
+    """The region, with pandas objects in the order of x's columns and of the constraints' rows."""
+    if is_pandas(constraints):
+        constraints = align_rows({"x": x.T, "constraints": constraints.T})["constraints"].T
+    rows = {"x": x.T} if constraints is None else {"constraints": constraints}
+    bounds = align_rows(rows | {"lower": lower, "upper": upper})
+    return bounds["lower"], bounds["upper"], constraints
+
+
 def _faces(lower: Any, upper: Any, constraints: Any, d: int) -> list[tuple[np.ndarray, float]]:
     """The region as half-spaces normal @ x <= offset."""
     rows = (
@@ -201,8 +216,8 @@ def _faces(lower: Any, upper: Any, constraints: Any, d: int) -> list[tuple[np.nd
         raise ValueError(f"constraints must be a matrix with {d} columns, not shape {rows.shape}")
     refuse("constraints", ~np.isfinite(rows), "is not finite")
     bounds = []
-    for name, given, default in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
-        bound = _as_array(name, default if given is None else given)
+    for name, given in (("lower", lower), ("upper", upper)):
+        bound = _as_array(name, bound_values(name, given))
         if bound.shape not in ((), (len(rows),)):
             raise ValueError(f"{name} must be a scalar or of length {len(rows)}, not {bound.shape}")
         refuse(name, np.isnan(bound), "is NaN")

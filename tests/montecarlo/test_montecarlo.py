@@ -174,6 +174,13 @@ def test_chunks_and_running_estimates_match_the_direct_formulas(normalize):
     np.testing.assert_allclose(whole[:3], expected, rtol=1e-10)
 
 
+def test_rounding_of_the_box_is_in_the_error_or_refused(float32):
+    result = mc.integrate(KEY, lambda x: 1.0, 1000.1, 1000.4)
+    assert 1e-5 < abs(result.value - 0.3) < result.std_error < 2e-4
+    with pytest.raises(ValueError, match="round to one float32 number"):
+        mc.integrate(KEY, lambda x: 1.0, 1e7 + 0.1, 1e7 + 0.4)
+
+
 @pytest.mark.slow
 def test_errors_survive_extreme_scales_in_float32(float32):
     def f(x):

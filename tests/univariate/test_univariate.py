@@ -158,6 +158,25 @@ def test_proposals_match_the_corrected_envelope():
         assert abs(int(count(df)) / n - per_draw) < 4.5 * error
 
 
+def test_single_precision_keeps_the_differences_of_double_arguments(float32):
+    lower, upper, x = 1e9 + 0.25, 1e9 + 0.75, 1e9 + np.array([0.125, 0.5, 0.875])
+    judge = stats.truncnorm(0.25, 0.75, loc=1e9)  # All of these round to one float32 number.
+    for call, expected in [
+        (uv.truncated_normal_logpdf, judge.logpdf),
+        (uv.truncated_normal_cdf, judge.cdf),
+    ]:
+        np.testing.assert_allclose(call(x, lower, upper, loc=1e9), expected(x), rtol=1e-5)
+    with pytest.raises(ValueError, match="is above upper"):
+        uv.truncated_normal_cdf(x, upper, lower)
+
+
+def test_a_bound_rounded_to_single_precision_is_inside(float32):
+    ends = uv.truncated_normal_quantile([0, 1], 0.7, 1.1)
+    assert float(ends[0]) < 0.7 and float(ends[1]) > 1.1
+    expected = stats.truncnorm(0.7, 1.1).logpdf([0.7, 1.1])
+    np.testing.assert_allclose(uv.truncated_normal_logpdf(ends, 0.7, 1.1), expected, rtol=1e-5)
+
+
 def test_what_people_pass():
     expected = uv.truncated_normal(KEY, jnp.array([1.0, 2.0]), jnp.array([3.0, 4.0]))
     assert_array_equal(uv.truncated_normal(jax.random.PRNGKey(0), [1, 2], (3, 4), 2), expected)

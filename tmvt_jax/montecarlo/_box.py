@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.inputs import ArrayLike, KeyLike, as_float, as_key, is_concrete, refuse
+from .._interface.inputs import ArrayLike, KeyLike, as_key, is_concrete, real_values, refuse, to_jax
+from .._interface.platform import enable_x64
 from .._interface.status import Status, first_failure, has_value, precision_status, report
+from .._problem.labels import align_rows
 from .._running.boundary import public
 from .._running.chunks import Layout
 from .._running.functions import run_with_function
@@ -39,7 +41,7 @@ def integrate(
     Args:
         key: A PRNG key.
         f: Takes one point to a scalar or an array. The point is a scalar if both bounds are.
-        lower, upper: Finite bounds, scalars or of shape (d,).
+        lower, upper: Finite bounds, scalars or of shape (d,). Two Series are aligned to the first.
         n: How many points to use; with `qmc`, about how many.
         qmc: Scrambled Sobol points if true, else plain ones.
         chunk_size: Points held in memory at once.
@@ -52,7 +54,9 @@ def integrate(
             non-OK `status` and NaN instead.
     """
     key = as_key(key)
-    lower, upper = as_float("lower", lower), as_float("upper", upper)
+    given = align_rows({"lower": lower, "upper": upper})
+    ends = [real_values(name, bound) for name, bound in given.items()]
+    lower, upper = map(to_jax, ends)
     shapes = {lower.shape, upper.shape} - {()}
     if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
         raise ValueError(
@@ -65,6 +69,9 @@ def integrate(
             refuse(name, ~np.isfinite(np.asarray(bound)), cause)
     if is_concrete(lower, upper):
         refuse("lower", np.asarray(lower) > np.asarray(upper), "is above upper")
+        merged = (np.asarray(lower) == np.asarray(upper)) & (ends[0] != ends[1])
+        if ends[0].dtype.itemsize == ends[1].dtype.itemsize:  # Or one may be the other, rounded.
+            refuse("lower", merged, f"and upper round to one float32 number; {enable_x64()}")
     dimension = max(lower.size, upper.size)
     if qmc and dimension > _SOBOL_DIMENSIONS:
         raise ValueError(f"qmc allows {_SOBOL_DIMENSIONS:,} dimensions, not {dimension:,}")
@@ -105,11 +112,13 @@ def _integrate(
     mean = average(terms, layout, normalize=False)
     volume, flat, info = width.prod(), (width == 0).any(), jnp.finfo(width.dtype)
     value = jnp.where(flat & ~has_value(mean.status), 0, mean.value * volume)
-    # Each side's width is rounded, and so is each step of their product.
-    error = jnp.maximum(mean.std_error, width.size * info.eps * jnp.abs(mean.value))
+    # Each side's ends are rounded, and so is each step of the widths' product.
+    reach = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    rounding = info.eps * jnp.maximum(reach / width, 1).sum()
+    error = jnp.maximum(mean.std_error, rounding * jnp.abs(mean.value))
     error = lax.stop_gradient(jnp.where(flat, 0, error * volume))
     lost = ~jnp.isfinite(value + error) | (mean.std_error > 0) & (error < info.tiny)
-    coarse = info.eps * jnp.maximum(jnp.abs(lower), jnp.abs(upper)) > width / _FEWEST_FLOATS
+    coarse = info.eps * reach > width / _FEWEST_FLOATS
     status = first_failure(
         (~(jnp.isfinite(lower) & jnp.isfinite(upper) & (width >= 0)).all(), Status.INVALID_BOUNDS),
         (flat, Status.OK),

@@ -10,8 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.inputs import ArrayLike, KeyLike, as_count, as_float, as_key, is_concrete, refuse
+from .._interface.inputs import (
+    ArrayLike,
+    KeyLike,
+    as_count,
+    as_float,
+    as_key,
+    is_concrete,
+    real_values,
+    refuse,
+    to_jax,
+)
+from .._interface.platform import is_x64
 from .._interface.status import Status, describe, first_failure, report
+from .._problem.labels import align_rows
 from .._running.boundary import public
 from .._running.chunks import Layout
 from .._running.points import make_points, uniforms
@@ -73,7 +85,7 @@ def diagnose(log_weights: ArrayLike) -> Diagnosis:
     Args:
         log_weights: Of shape (n,), up to any common constant; -inf is a weight of zero.
     """
-    result = _diagnose(_as_log_weights(log_weights))
+    result = _diagnose(_as_log_weights(log_weights, relative=True))
     if is_concrete(result.status) and int(result.status) != Status.UNRELIABLE:
         report(result.status, advice(result))
     return result
@@ -94,10 +106,12 @@ def running(
         log_weights: Of shape (n,); by default every weight is one.
         normalize: Divide by the sum of the weights, not by their number.
     """
+    values, log_weights = align_rows({"values": values, "log_weights": log_weights}).values()
     values = as_float("values", values)
     if values.ndim == 0 or len(values) < FEWEST_TERMS:
         raise ValueError(f"values must have at least {FEWEST_TERMS} rows, not shape {values.shape}")
-    log_weights = _as_log_weights(np.zeros(len(values)) if log_weights is None else log_weights)
+    log_weights = np.zeros(len(values)) if log_weights is None else log_weights
+    log_weights = _as_log_weights(log_weights, relative=bool(normalize))
     _check_rows("values", values, log_weights)
     result = _running(values, log_weights, bool(normalize))
     report(result.status, advice(result))
@@ -116,7 +130,8 @@ def resample(key: KeyLike, x: ArrayLike, log_weights: ArrayLike, *, n: int) -> R
         log_weights: One for each point, up to any common constant.
         n: How many rows to draw; static under `jit`.
     """
-    x, log_weights = as_float("x", x), _as_log_weights(log_weights)
+    x, log_weights = align_rows({"x": x, "log_weights": log_weights}).values()
+    x, log_weights = as_float("x", x), _as_log_weights(log_weights, relative=True)
     _check_rows("x", x, log_weights)
     n = as_count("n", n, maximum=2**30 // max(x.size // len(x), 8))
     result = _resample(as_key(key), x, log_weights, n)
@@ -124,8 +139,9 @@ def resample(key: KeyLike, x: ArrayLike, log_weights: ArrayLike, *, n: int) -> R
     return result
 
 
-def _as_log_weights(log_weights: Any) -> Array:
-    log_weights = as_float("log_weights", log_weights)
+def _as_log_weights(log_weights: Any, *, relative: bool) -> Array:
+    """If only their ratios matter, float64 ones lose their constant before a cast to float32."""
+    log_weights = real_values("log_weights", log_weights)
     if log_weights.ndim != 1 or len(log_weights) < FEWEST_TERMS:
         raise ValueError(
             f"log_weights must be a vector of at least {FEWEST_TERMS} entries, "
@@ -134,7 +150,11 @@ def _as_log_weights(log_weights: Any) -> Array:
     if is_concrete(log_weights):
         refuse("log_weights", ~(np.asarray(log_weights) < np.inf), "is NaN or +inf")
         refuse("log_weights", np.asarray(log_weights).max() == -np.inf, "are all -inf")
-    return log_weights
+        peak = log_weights.max()
+        # A constant that has cost even float64 its digits stays, and is refused later.
+        if relative and log_weights.dtype == np.float64 and not is_x64() and abs(peak) < 1e12:
+            log_weights = log_weights - peak
+    return to_jax(log_weights)
 
 
 def _check_rows(name: str, rows: Array, log_weights: Array) -> None:

@@ -11,6 +11,8 @@ from jax import Array
 from .._interface.inputs import as_float, is_concrete, refuse
 from .._numerics.linear import cholesky, eigh
 from .._problem.checks import sigma_faults
+from .._problem.labels import Labels, align_matrix, align_points, coordinate_labels
+from .._problem.structure import Structure
 
 MAX_DIMENSION = 128  # The radial tables are tested up to this dimension.
 
@@ -41,14 +43,20 @@ def as_alpha(alpha: Any) -> float:
     return float(value)
 
 
+def labels_of(sigma: Any) -> Labels:
+    return coordinate_labels(None, None, sigma, None, None)
+
+
 def as_shape(sigma: Any, *, toeplitz: bool = False) -> Shape:
     """Factor sigma, refusing a concrete matrix that is not a shape matrix."""
-    sigma = as_float("sigma", sigma)
+    if isinstance(sigma, Structure):
+        _refuse_too_large(sigma.shape)
+        sigma = sigma.todense()
+    sigma = as_float("sigma", align_matrix(sigma)[0])
     if sigma.ndim != 0 and (sigma.ndim != 2 or sigma.shape[0] != sigma.shape[1] or not sigma.size):
         hint = "; scipy.linalg.toeplitz makes one from a first row" if toeplitz else ""
         raise ValueError(f"sigma must be a square matrix, not of shape {sigma.shape}{hint}")
-    if sigma.size > MAX_DIMENSION**2:
-        raise ValueError(f"sigma may have at most {MAX_DIMENSION} rows, not {len(sigma)}")
+    _refuse_too_large(sigma.shape)
     if not is_concrete(sigma):
         return _factor_traced(sigma, toeplitz=toeplitz)
     # NumPy needs no compilation, and factors in float64 whatever JAX's mode.
@@ -57,6 +65,11 @@ def as_shape(sigma: Any, *, toeplitz: bool = False) -> Shape:
     for cause, fault in faults.items():
         refuse("sigma", fault, cause)
     return Shape(as_float("sigma", scales), as_float("sigma", np.linalg.cholesky(correlation)))
+
+
+def _refuse_too_large(shape: tuple[int, ...]) -> None:
+    if shape and shape[0] > MAX_DIMENSION:
+        raise ValueError(f"sigma may have at most {MAX_DIMENSION} rows, not {shape[0]}")
 
 
 def _inspect(sigma: Any, xp: Any, *, toeplitz: bool) -> tuple[Any, Any, dict[str, Any]]:
@@ -93,6 +106,12 @@ def _factor_traced(sigma: Array, *, toeplitz: bool) -> Shape:
 def one_or_nan(good: Array) -> Array:
     """1 or NaN. Multiplying by it, unlike selecting a NaN, spoils the gradient too."""
     return jnp.where(good, 1.0, jnp.nan)
+
+
+def align_given(given: Any, sigma: Any) -> Any:
+    """All coordinates but the last, in sigma's order."""
+    labels = labels_of(sigma)
+    return align_points("given", given, labels[:-1] if labels else None)
 
 
 def as_values(name: str, value: Any, *, allow_infinite: bool = False) -> Array:

@@ -21,13 +21,16 @@ from jax import Array
 
 from .._interface.inputs import ArrayLike, as_count, is_concrete, refuse
 from .._numerics.linear import solve_lower
+from .._problem.labels import align_points, align_rows
 from .._running.boundary import public
 from ._checks import (
     MAX_DIMENSION,
     Shape,
+    align_given,
     as_alpha,
     as_shape,
     as_values,
+    labels_of,
     one_or_nan,
     with_coordinates,
 )
@@ -48,6 +51,7 @@ def logpdf(x: ArrayLike, alpha: float, sigma: ArrayLike) -> Array:
     """
     alpha, shape = as_alpha(alpha), as_shape(sigma)
     d = len(shape.scales)
+    x = align_points("x", x, labels_of(sigma))
     x = with_coordinates("x", as_values("x", x, allow_infinite=True), d)
     return _joint(radial_table(alpha, d), shape, x)
 
@@ -87,6 +91,9 @@ def conditional_logpdf(x: ArrayLike, given: ArrayLike, alpha: float, sigma: Arra
     """
     alpha, shape = as_alpha(alpha), as_shape(sigma)
     d = len(shape.scales)
+    given = align_given(given, sigma)
+    if d == 2 or getattr(given, "ndim", 0) == 2:  # Otherwise a Series is one point.
+        x, given = align_rows({"x": x, "given": given}).values()
     x = as_values("x", x, allow_infinite=True)
     given = with_coordinates("given", as_values("given", given), d - 1)
     try:

@@ -30,7 +30,7 @@ from .._interface.inputs import (
 from .._numerics.linear import invert_lower, matmul
 from .._running.boundary import public
 from .._running.uniform import open_uniform
-from ._checks import Shape, as_alpha, as_shape, as_values, one_or_nan
+from ._checks import Shape, align_given, as_alpha, as_shape, as_values, one_or_nan
 from ._envelope import Envelope, assess, envelope
 from ._variates import log_one_sided_stable, reduced_t
 
@@ -75,7 +75,7 @@ def conditional_sample(
     """
     key, alpha, shape = as_key(key), as_alpha(alpha), as_shape(sigma)
     n, d = as_count("n", n, maximum=MAX_VALUES), len(shape.scales)
-    given = jnp.atleast_1d(as_values("given", given))
+    given = jnp.atleast_1d(as_values("given", align_given(given, sigma)))
     if given.shape != (d - 1,):
         raise ValueError(
             f"given must have shape ({d - 1},) to match sigma, not {given.shape}; "

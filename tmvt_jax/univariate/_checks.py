@@ -7,7 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._interface.inputs import as_bound, as_count, as_float, is_concrete, refuse
+from .._interface.inputs import (
+    NAN_BOUND,
+    as_count,
+    bound_values,
+    in_working_precision,
+    is_concrete,
+    is_pandas,
+    real_values,
+    refuse,
+    to_jax,
+)
+from .._problem.labels import align_rows
+from ._frame import Place
+
+_ENDS = ("lower", "upper")
 
 # Each rule takes NumPy or jax.numpy, then the arguments it names.
 _Rule = tuple[tuple[str, ...], Callable[..., Any], str]
@@ -33,12 +47,15 @@ HAS_DENSITY: _Rule = (
 )
 
 
-def check(arguments: dict[str, Any], *extra: _Rule) -> tuple[dict[str, Array], list[Array]]:
-    """The arguments as float arrays, and masks of the faults found among traced values."""
-    arrays = {
-        name: as_bound(name, value) if name in ("lower", "upper") else as_float(name, value)
-        for name, value in arguments.items()
-    }
+def check(arguments: dict[str, Any], *extra: _Rule) -> tuple[dict[str, Any], list[Array]]:
+    """The arguments as float arrays, and masks of the faults found among traced values.
+
+    In a call with a `loc`, that and the other arguments in its units are each a `Place`.
+    """
+    given = {name: _values(name, value) for name, value in _aligned(arguments).items()}
+    arrays = {name: to_jax(values) for name, values in given.items()}
+    located = [name for name in ("x", *_ENDS, "loc") if name in given and "loc" in given]
+    places = {name: Place(arrays[name], _rest(given[name])) for name in located}
     try:
         np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
@@ -48,14 +65,44 @@ def check(arguments: dict[str, Any], *extra: _Rule) -> tuple[dict[str, Array], l
     faults = []
     for names, rule, cause in (*is_nan, *_RULES, *extra):
         if all(name in arrays for name in names):
-            values = [arrays[name] for name in names]
+            values: list[Any] = [arrays[name] for name in names]
+            if names == _ENDS and all(places[name].rest is not None for name in names):
+                values = [given[name] for name in names]
             if is_concrete(values):
                 with np.errstate(over="ignore"):
                     refuse(names[0], rule(np, *map(np.asarray, values)), cause)
             else:
                 faults.append(rule(jnp, *jnp.broadcast_arrays(*values)))
                 refuse(names[0], faults[-1], cause)
-    return arrays, faults
+    return arrays | places, faults
+
+
+def _values(name: str, value: Any) -> Any:
+    if name not in _ENDS:
+        return real_values(name, value)
+    values = bound_values(name, value)
+    if is_concrete(values):
+        refuse(name, np.isnan(values), NAN_BOUND)
+    return values
+
+
+def _aligned(arguments: dict[str, Any]) -> dict[str, Any]:
+    """pandas objects in the order of the first. A Series lies along a DataFrame's columns."""
+    if sum(map(is_pandas, arguments.values())) < 2:
+        return arguments
+    given = {name: x if is_pandas(x) else _values(name, x) for name, x in arguments.items()}
+    given |= align_rows({name: x for name, x in given.items() if x.ndim == 2})
+    return {name: x.T for name, x in align_rows({name: x.T for name, x in given.items()}).items()}
+
+
+def _rest(values: Any) -> Array | None:
+    """What the cast to float32 leaves out of concrete values of a longer type."""
+    if not is_concrete(values) or (rounded := in_working_precision(values)).itemsize > 4:
+        return None
+    if np.can_cast(values.dtype, rounded.dtype):
+        return None
+    with np.errstate(invalid="ignore"):
+        return to_jax(np.where(np.isfinite(rounded), values.astype(float) - rounded, 0))
 
 
 def nan_at_faults(result: Array, faults: list[Array]) -> Array:
@@ -66,7 +113,7 @@ def nan_at_faults(result: Array, faults: list[Array]) -> Array:
     return result * jnp.where(bad, jnp.nan, jnp.ones_like(result))
 
 
-def draw_shape(shape: Any, arrays: dict[str, Array]) -> tuple[int, ...]:
+def draw_shape(shape: Any, arrays: dict[str, Any]) -> tuple[int, ...]:
     """The shape of the draws, to which every argument must broadcast."""
     common = np.broadcast_shapes(*(array.shape for array in arrays.values()))
     if shape is None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import interval, normal, student
-from ._frame import frame, standardise
+from ._frame import Place, frame, is_below, standardise
 
 
 def _log_scaled_mass(a: Array, b: Array, width: Array, df: Array | None) -> Array:
@@ -47,13 +47,13 @@ def log_masses_around(
 
 @jax.jit
 def logpdf(
-    x: Array, lower: Array, upper: Array, loc: Array, scale: Array, df: Array | None
+    x: Place, lower: Place, upper: Place, loc: Place, scale: Array, df: Array | None
 ) -> Array:
     """The log density: its fall from the mode, less the log of the scaled mass."""
     view = frame(lower, upper, loc, scale)
     near, low, high = view[:3]
     offset = standardise(view.mode, x, view.unit)
-    outside = (x < lower) | (x > upper) | jnp.isinf(offset)
+    outside = is_below(x, lower) | is_below(upper, x) | jnp.isinf(offset)
     fall = _rise(near, jnp.where(outside, 0, offset), df)
     if df is not None:
         fall = (1 + 1 / df) * fall - student.log_shrink(near, df)
@@ -62,18 +62,18 @@ def logpdf(
 
 
 @jax.jit
-def cdf(x: Array, lower: Array, upper: Array, loc: Array, scale: Array, df: Array | None) -> Array:
-    if df is not None:
-        x, _ = jnp.broadcast_arrays(x, df)
-    x, lower, upper, loc, scale = jnp.broadcast_arrays(x, lower, upper, loc, scale)
+def cdf(x: Place, lower: Place, upper: Place, loc: Place, scale: Array, df: Array | None) -> Array:
+    given = x, lower, upper, loc, scale
+    shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((given, df))))
+    x, lower, upper, loc, scale = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), given)
     view = frame(lower, upper, loc, scale)
     offset = standardise(view.mode, x, view.unit)
-    outside = (x <= lower) | (x >= upper) | jnp.isinf(offset)
+    outside = ~(is_below(lower, x) & is_below(x, upper)) | jnp.isinf(offset)
     gaps = jnp.stack([standardise(lower, x, scale), standardise(x, upper, scale)])
     gaps = jnp.where(outside[None], 1, jnp.where(view.unit[None] < 0, gaps[::-1], gaps))
     below, above = log_masses_around(jnp.where(outside, 0, offset), *view[:3], gaps, df)
     log_odds = jnp.where(view.unit < 0, above - below, below - above)
-    step = ((x >= upper) | ((x > lower) & (x > loc))).astype(x.dtype)
+    step = (~is_below(x, upper) | (is_below(lower, x) & is_below(loc, x))).astype(scale.dtype)
     # Each side has its own form, so that the derivative is accurate close to 0 and to 1.
     odds = jnp.exp(jnp.where(log_odds < 0, log_odds, -log_odds))
     smaller = odds / (1 + odds)

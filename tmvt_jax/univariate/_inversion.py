@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._numerics import interval, normal_draw, student, student_quantile
 from .._running.rules import lasting_jvp
 from ._density import log_masses_around
-from ._frame import Frame, frame, unstandardise
+from ._frame import Frame, Place, frame, unstandardise
 
 
 @lasting_jvp
@@ -106,7 +106,7 @@ def normal_offset(u: Array, v: Array, view: Frame) -> Array:
 
 @jax.jit
 def quantile(
-    p: Array, lower: Array, upper: Array, loc: Array, scale: Array, df: Array | None
+    p: Array, lower: Place, upper: Place, loc: Place, scale: Array, df: Array | None
 ) -> Array:
     """The p-quantile; df = None is the normal."""
     view = frame(lower, upper, loc, scale)
@@ -116,8 +116,8 @@ def quantile(
     else:
         offset = _t_offset(*lax.stop_gradient((u, v, *view[:3], df)))
         offset = with_quantile_derivative(offset, u, *view[:3], df)
-    x = unstandardise(view, offset, lower, upper)
+    x = unstandardise(view, offset, lower.value, upper.value)
     # Undo the rounding of the way there and back, so that 0 and 1 give the bounds exactly.
     end = ((p == 0) | (p == 1)) & jnp.isfinite(x)
-    exact = lax.stop_gradient(jnp.where(p == 0, lower, upper))
+    exact = lax.stop_gradient(jnp.where(p == 0, lower.value, upper.value))
     return jnp.where(end, exact + (x - lax.stop_gradient(x)), x)

@@ -17,13 +17,13 @@ from .._running.boundary import public
 from .._running.uniform import open_uniform
 from . import _density, _envelope, _inversion
 from ._checks import HAS_DENSITY, check, draw_shape, nan_at_faults
-from ._frame import frame, unstandardise
+from ._frame import Place, frame, unstandardise
 
 
-def _arguments(arrays: dict[str, Array], *, rank: int = 0) -> dict[str, Any]:
+def _arguments(arrays: dict[str, Any], *, rank: int = 0) -> dict[str, Any]:
     """The arrays at one rank, with df = None where it is known to be the normal."""
-    rank = max(rank, *(array.ndim for array in arrays.values()))
-    ranked: dict[str, Any] = {k: lax.broadcast_to_rank(v, rank) for k, v in arrays.items()}
+    rank = max(rank, *(len(array.shape) for array in arrays.values()))
+    ranked = jax.tree.map(lambda leaf: lax.broadcast_to_rank(leaf, rank), arrays)
     df = arrays["df"]
     if is_concrete(df) and df.ndim == 0 and np.isinf(np.asarray(df)):
         ranked["df"] = None
@@ -34,9 +34,9 @@ def _arguments(arrays: dict[str, Array], *, rank: int = 0) -> dict[str, Any]:
 def _draw(
     key: Array,
     shape: tuple[int, ...],
-    lower: Array,
-    upper: Array,
-    loc: Array,
+    lower: Place,
+    upper: Place,
+    loc: Place,
     scale: Array,
     df: Array | None,
 ) -> Array:
@@ -49,7 +49,7 @@ def _draw(
         near, low, high, fixed_df = lax.stop_gradient((*view[:3], df))
         offset, _ = _envelope.draw(key, near, low, high, fixed_df, shape)
         offset = _inversion.with_quantile_derivative(offset, jnp.zeros_like(df), *view[:3], df)
-    return unstandardise(view, offset, lower, upper)
+    return unstandardise(view, offset, lower.value, upper.value)
 
 
 @public
