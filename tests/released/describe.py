@@ -42,6 +42,8 @@ def describe(name, value):
         return {name: ("module",)}
     if isinstance(value, property) or hasattr(value, "wrapped"):  # NumPyro's lazy properties
         return {name: ("property",)}
+    if type(value).__module__.endswith(".constraints"):  # Its signature is NumPyro's to change.
+        return {name: ("attribute",)}
     if not inspect.isclass(value):
         return {name: ("function", *_parameters(value)) if callable(value) else ("attribute",)}
     table, members = {name: ("class",)}, _members(value)

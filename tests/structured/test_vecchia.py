@@ -115,8 +115,23 @@ def test_a_traced_kernel_sees_exact_differences(float32, size, kernel, place, le
 def test_rounding_that_reaches_a_traced_kernel_is_not_passed_off(
     float32, size, kernel, points, length
 ):
-    matrix = jax.jit(lambda x: vecchia(kernel, points, SIZES[size][1], x).todense())(length)
-    assert np.isnan(matrix).all()
+    def matrix(length):
+        return vecchia(kernel, points, SIZES[size][1], length).todense()
+
+    assert np.isnan(jax.jit(matrix)(length)).all()
+    with pytest.raises(ValueError, match="subtract an origin"):
+        jax.vjp(matrix, length)
+
+
+def test_far_points_inside_a_callers_mesh(float32):
+    def matrix():
+        return vecchia(exponential, timestamps(20), 6, 100.0).todense()
+
+    with jax.set_mesh(jax.make_mesh((2,), ("a",))):
+        for found in (matrix(), jax.jit(matrix)()):
+            np.testing.assert_allclose(
+                found, matrix_of(exponential, timestamps(20), 100), atol=1e-6
+            )
 
 
 def test_near_points_of_the_unit_interval_are_not_refused(float32):

@@ -19,7 +19,6 @@ from .._interface.inputs import (
     is_concrete,
     real_values,
     refuse,
-    to_jax,
 )
 from .._interface.platform import is_x64, or_x64
 from .._numerics.linear import cholesky, matmul, solve_upper
@@ -39,6 +38,7 @@ from .kinds import (
 )
 from .roots import Chain
 
+_STEPS = 4  # Of float32, by which points move to show the effect of rounding. One may round away.
 _MOST_CHANGE = 1e-3  # That the rounding of points may make in a variance, as a share of it.
 _NEGLIGIBLE = 3e-5  # A change in a correlation that even points in the unit square can make.
 
@@ -105,15 +105,20 @@ class Vecchia(Kind):
         return _of_conditionals(self._pattern.graph, self._pattern.node, *self._values)
 
     def _fault(self) -> str:
-        far = (
-            ". Points far from the origin need one subtracted, if the kernel has traced parameters "
-            "and reads more of them than a - b"
-        )
-        return (
-            "gives some point and its neighbours a matrix that is not finite, not symmetric, or "
-            "not positive definite beyond rounding. A very smooth kernel, or points that nearly "
-            f"coincide, need a nugget such as 1e-6 of the variance{or_x64()}. None is implied"
-        ) + ("" if is_x64() else far)
+        return _fault()
+
+
+def _fault() -> str:
+    cause = (
+        "gives some point and its neighbours a matrix that is not finite, not symmetric, or "
+        "not positive definite beyond rounding. A very smooth kernel, or points that nearly "
+        f"coincide, need a nugget such as 1e-6 of the variance{or_x64()}. None is implied"
+    )
+    far = (
+        ". In float32, a kernel with traced parameters sees points far from the origin exactly "
+        "only in a - b: take that difference first, or subtract an origin from the points"
+    )
+    return cause if is_x64() else cause + far
 
 
 def _as_points(points: ArrayLike) -> np.ndarray:
@@ -146,14 +151,17 @@ def _evaluate(make: partial[tuple], kernel: Kernel, places: np.ndarray, coarse: 
     if not coarse:
         return make(kernel, in_working_precision(places)[:, None])
     if (values := _in_float64(make, kernel, places)) is not None:
-        return tuple(to_jax(np.asarray(x)) for x in values)
+        return tuple(jnp.asarray(in_working_precision(np.asarray(x))) for x in values)
     rounded = places.astype(np.float32)
     # Every other value of a coordinate moves, but for small exact ones, which may be labels.
     odd = np.column_stack([np.unique(x, return_inverse=True)[1] % 2 == 1 for x in places.T])
     moves = odd & ((rounded != places) | (np.abs(places) > 2**17))
-    moved = np.where(moves, np.nextafter(rounded, 2 * rounded), rounded)
+    moved = rounded + moves * (_STEPS * np.spacing(rounded))
     parts = np.stack([rounded, places - rounded, moved, places - moved], 1)
-    return make(kernel, parts.astype(np.float32))
+    values = make(kernel, parts.astype(np.float32))
+    if is_concrete(seen := lax.stop_gradient(values)):  # As under grad without jit.
+        refuse("kernel", not all(np.isfinite(x).all() for x in seen), _fault())
+    return values
 
 
 def _in_float64(make: partial[tuple], kernel: Kernel, places: np.ndarray) -> tuple | None:
@@ -174,8 +182,8 @@ def _in_float64(make: partial[tuple], kernel: Kernel, places: np.ndarray) -> tup
 def _on_all_pairs(kernel: Kernel) -> Callable[[Array], Array]:
     """From (batch, k, parts, coordinates) points to (batch, k, k) covariances.
 
-    A point has one part, or else four: a rounded point and its remainder, and the same for another
-    rounding. Those give the same differences. A matrix is NaN if it shows which was used.
+    A point has one part, or else four: a rounded point and its remainder, and the same for a point
+    moved a little. Those give the same differences. A matrix is NaN if it shows which was used.
     """
     pairs = jax.vmap(jax.vmap(partial(covariance, kernel), (None, 0)), (0, None))
 
@@ -184,7 +192,7 @@ def _on_all_pairs(kernel: Kernel) -> Callable[[Array], Array]:
         if x.shape[1] == 1:
             return matrix
         first, second = lax.stop_gradient((matrix, pairs(x[:, 2:], x[:, 2:])))
-        change, variance = first - second, jnp.diag(first)
+        change, variance = (first - second) / _STEPS, jnp.diag(first)
         scale = (variance[:, None] + variance[None]) / 2
         # Near points nearly share their value, so the variance of their difference must hold too.
         apart = (jnp.diag(change)[:, None] + jnp.diag(change)[None]) / 2 - change
