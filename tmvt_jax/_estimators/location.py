@@ -19,7 +19,7 @@ from .._numerics.linear import cholesky, invert_lower, matmul
 from .._problem.checks import nan_unless
 from .._problem.data import Data
 from .._problem.definition import Problem
-from .._problem.frame import origin_of_box
+from .._problem.frame import FAR, NARROW, origin_of_box
 from .._problem.restore import refused_if
 from .._problem.structure import Structure, deviations
 from .verdict import is_precise
@@ -46,8 +46,10 @@ def _slips(lower: Array, upper: Array, loc: Array, size: Array, sd: Array) -> tu
     """
     nearest, half = jnp.clip(loc, lower, upper), jnp.finfo(loc.dtype).eps / 2
     length = jnp.maximum(sd, jnp.minimum(loc - lower, upper - loc))
-    moved = jnp.where(length > 0, half * jnp.maximum(size, jnp.abs(nearest)) / length, 0)
-    return moved, jnp.where(lower < upper, half * jnp.abs(nearest) / (upper - lower), 0)
+    moved = jnp.where(length > 0, jnp.maximum(size, jnp.abs(nearest)) / length, 0)
+    widened = jnp.where(lower < upper, jnp.abs(nearest) / (upper - lower), 0)
+    # What a frame would leave in place is left out, so that tracing it changes no error.
+    return half * jnp.where(moved > FAR, moved, 0), half * jnp.where(widened > NARROW, widened, 0)
 
 
 def _depth(log_prob: Array, df: Array, count: Array) -> Array:

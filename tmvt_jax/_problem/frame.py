@@ -21,7 +21,7 @@ from .definition import Problem
 from .structure import Structure, deviations
 from .units import is_in_range, power_for, scaled
 
-_FAR, _NARROW = 32, 1024  # The deviations, and the widths, from 0 at which a coordinate moves.
+FAR, NARROW = 32, 1024  # The deviations, and the widths, from 0 at which a coordinate moves.
 
 
 class Frame(NamedTuple):
@@ -128,7 +128,7 @@ def centred_together(given: Problem, side: int, *, check: bool) -> tuple[Problem
         origin = np.asarray(loc, float) if rows is None else _origin_of_rows(loc, rows, sd)
         centres, spreads = (origin, sd) if rows is None else (rows @ origin, np.abs(rows) @ sd)
         first = np.argmax(side * centres)
-        if side and _is_far(centres[first], _FAR * spreads[first]):
+        if side and _is_far(centres[first], FAR * spreads[first]):
             shift += sum(map(np.float64, _two_floats(centres[first])))
         if rows is None:
             problem = problem._replace(loc=loc - shift)
@@ -227,14 +227,14 @@ def origin_of_box(lower: Any, upper: Any, loc: Any, sd: np.ndarray) -> np.ndarra
     """Its nearest point to loc, if that is far. Unlike loc, it keeps a narrow side's width."""
     lower, upper, loc = (np.asarray(x, float) for x in (lower, upper, loc))
     nearest, width = np.clip(loc, lower, upper), np.where(lower < upper, upper - lower, np.inf)
-    length = np.minimum(_FAR * np.maximum(sd, np.abs(nearest - loc)), _NARROW * width)
+    length = np.minimum(FAR * np.maximum(sd, np.abs(nearest - loc)), NARROW * width)
     return np.where(_is_far(nearest, length), nearest, 0)
 
 
 def _origin_of_rows(loc: Any, rows: Any, sd: np.ndarray) -> np.ndarray:
     """Nearly loc. The rounding of what is left stands for that of rows @ origin in float64."""
     left = np.finfo(float).eps / float(np.finfo(jnp.result_type(float)).eps)
-    far = _is_far(loc, _FAR * sd) & np.isfinite(rows).all()
+    far = _is_far(loc, FAR * sd) & np.isfinite(rows).all()
     return np.where(far, np.asarray(loc, float) * (1 - left), 0)
 
 
