@@ -1,0 +1,39 @@
+"""List the table's cells for pytest, and run one."""
+
+import pytest
+
+from tests.conftest import make_room_for_programs
+
+from .problems import EDGES, FORMS, case_of
+from .table import IMPOSSIBLE, ROWS, Inapplicable, Refused, slow
+
+
+def cells():
+    """Edge by edge, since the calls at one edge share compiled programs."""
+    return [
+        pytest.param(
+            row,
+            edge,
+            form,
+            id=f"{row.calls[0]}-{row.check.__name__}-{edge}-{form}",
+            marks=pytest.mark.slow
+            if form in row.slow_forms or row.cells[edge] == slow
+            else pytest.mark.guard,
+        )
+        for edge in EDGES
+        for row in ROWS
+        for form in (*row.forms, *row.slow_forms)
+        if not isinstance(row.cells[edge], Inapplicable)
+        and (edge, FORMS[form][0]) not in IMPOSSIBLE
+    ]
+
+
+def run(row, edge, form, precision):
+    if form == "dense":
+        make_room_for_programs()
+    case, cell = case_of(edge, form, precision), row.cells[edge]
+    if isinstance(cell, Refused) and cell.only_in in (None, precision):
+        with pytest.raises((ValueError, RuntimeError), match=cell.cause):
+            row.check(case)
+    else:
+        row.check(case)

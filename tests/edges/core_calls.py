@@ -1,0 +1,297 @@
+"""For each call that takes the problem of a truncated t: make it on a `Case`, and judge it."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from numpy import inf
+from scipy import special
+
+import tmvt_jax as tmvt
+from tmvt_jax import numpyro
+
+from . import judges
+from .judges import SCIPY_ERROR, assert_estimates, assert_near, assert_same_law
+from .problems import REMOTE, shuffled
+
+KEY = 23
+
+
+def matrix(case):
+    """A structured sigma stands for the edge's matrix."""
+    assert case.sigma.shape == case.edge.sigma.shape
+    assert_near(case.sigma.todense(), case.edge.sigma, case.rounding)
+
+
+def _assert_probability(estimate, log_prob):
+    assert estimate.status == 0
+    assert_estimates(
+        estimate.log_prob, estimate.rel_error, log_prob, ceiling=5e-3, slack=SCIPY_ERROR
+    )
+    assert_near(estimate.prob, np.exp(float(estimate.log_prob)), 1e-6)
+
+
+def probability(case):
+    _assert_probability(tmvt.probability(KEY, **case.problem), judges.log_prob(case.edge))
+
+
+def probability_outside(case):
+    estimate = tmvt.probability(KEY, **case.problem, outside=True)
+    expected = -np.expm1(judges.log_prob(case.edge))
+    assert estimate.status == 0
+    error = estimate.prob * estimate.rel_error
+    assert_estimates(estimate.prob, error, expected, ceiling=5e-3, slack=SCIPY_ERROR * expected)
+
+
+def log_lower_bound(case):
+    """It is below the truth, and on these problems within 15% of it. Dependent rows give -inf."""
+    gap = judges.log_prob(case.edge) - float(tmvt.log_lower_bound(**case.problem))
+    assert -SCIPY_ERROR <= gap < 0.15 or (gap == inf and judges.is_singular(case.edge))
+
+
+def quantile(case):
+    """At the lower level, a constant row is the one that binds."""
+    arguments = {k: v for k, v in case.problem.items() if k not in ("lower", "upper")}
+    for p in (0.1, 0.9):
+        result = tmvt.quantile(KEY, p, **arguments)
+        assert result.status == 0
+        assert_estimates(
+            case.measured(result.value),
+            result.std_error,
+            judges.quantile(case.edge, p),
+            ceiling=5e-3 + 2 * case.spacing,
+            slack=2e-3 + case.spacing,
+        )
+
+
+def _assert_draws(case, x, count, size=None):
+    edge, x = case.edge, case.measured(x)
+    assert x.shape == (count, len(edge.loc))
+    rows, lower, upper = edge.region
+    values, slack = x @ rows.T, case.rounding + case.spacing
+    assert np.all((values >= lower[None] - slack) & (values <= upper[None] + slack))
+    assert_same_law(x[:, : case.edge.seen], judges.draws(edge), size=size, slack=slack / 4)
+
+
+def sample(case):
+    draws = tmvt.sample(KEY, **case.problem, n=case.edge.draws)
+    assert draws.status == 0
+    _assert_draws(case, draws.x, case.edge.draws)
+
+
+def approximate_gibbs(case):
+    draws = tmvt.approximate_gibbs(KEY, **case.problem, n=case.edge.draws // 8, chains=16)
+    assert draws.status == 0
+    x = np.concatenate(np.asarray(draws.x))
+    _assert_draws(case, x, 2 * case.edge.draws, size=case.edge.draws / 2)
+
+
+def _censored_rows(edge):
+    """The data as boxes about locations that differ from row to row.
+
+    A coordinate is observed (=), has one bound or two ([, ] and |), or is missing (?).
+    """
+    x, d = edge.data, len(edge.loc)
+    marks = np.array([list(row.ljust(d, "?")[:d]) for row in ("|[][", "=][|", "]=?=")])[: len(x)]
+    bounded = np.isfinite([edge.lower, edge.upper]).any(0)[None]
+    lower = np.where(bounded & np.isin(marks, list("=[|")), x - 0.7 * (marks == "|"), -inf)
+    upper = np.where(bounded & np.isin(marks, list("=]|")), x, inf)
+    loc = edge.loc[None] + 0.27 * np.arange(len(x))[:, None]
+    remote = (edge.upper == REMOTE)[None]
+    lower, upper = np.where(remote, -REMOTE, lower), np.where(remote, REMOTE, upper)
+    return lower, upper, loc
+
+
+def _assert_likelihood(case, lower, upper, loc, ceiling, slack):
+    centres = shuffled(case.place(loc), 1, axis=0) if case.edge.labelled else case.place(loc)
+    bounds = case.place(lower, 2), case.place(upper, 3)
+    fit = tmvt.log_likelihood(KEY, *bounds, case.sigma, case.edge.df, centres)
+    expected = judges.log_likelihoods(case.edge, lower, upper, loc)
+    assert not np.any(fit.status)
+    assert_estimates(fit.log_prob, fit.std_error, expected, ceiling=ceiling, slack=slack)
+    assert_estimates(fit.total, fit.std_error, expected.sum(), ceiling=ceiling, slack=3 * slack)
+
+
+def log_likelihood(case):
+    _assert_likelihood(case, *_censored_rows(case.edge), ceiling=0.02, slack=SCIPY_ERROR)
+
+
+def log_likelihood_observed(case):
+    x, loc = case.edge.data, _censored_rows(case.edge)[2]
+    _assert_likelihood(case, x, x, loc, ceiling=1e-3, slack=10 * case.rounding)
+
+
+def law_estimate(case):
+    assert case.law.status == 0
+    _assert_probability(case.law.estimate, judges.log_prob(case.edge))
+
+
+def law_sample(case):
+    draws = case.law.sample(KEY, case.edge.draws)
+    assert draws.status == 0
+    _assert_draws(case, draws.x, case.edge.draws)
+    if case.edge.draws:
+        assert_near(case.law.acceptance, float(draws.acceptance), 0.04)
+
+
+def law_weighted_sample(case):
+    draws = case.law.weighted_sample(KEY, case.edge.draws)
+    assert draws.status == 0
+    weights = np.exp(np.asarray(draws.log_weights, np.float64))
+    error, expected = weights.std() / np.sqrt(len(weights)), np.exp(judges.log_prob(case.edge))
+    assert_estimates(weights.mean(), error, expected, ceiling=expected / 100, slack=SCIPY_ERROR)
+    rows = np.random.default_rng(0).choice(len(weights), len(weights), p=weights / weights.sum())
+    _assert_draws(case, np.asarray(draws.x)[rows], len(rows), size=len(rows) / 3)
+
+
+def law_rel_error_bound(case):
+    """For one point it is above the weights' spread, and on these problems below 1."""
+    weights = special.softmax(np.asarray(case.law.weighted_sample(KEY, 4000).log_weights, float))
+    assert weights.std() / weights.mean() - 1e-3 <= (bound := case.law.rel_error_bound(1))
+    assert bound < 1 or (bound == inf and judges.is_singular(case.edge))
+
+
+def _log_densities(edge):
+    return judges.log_likelihoods(edge, edge.data, edge.data, edge.loc[None]) - judges.log_prob(
+        edge
+    )
+
+
+def law_logpdf(case):
+    value = case.law.logpdf(case.place(case.edge.data))
+    error = case.law.estimate.rel_error
+    assert_estimates(value, error, _log_densities(case.edge), ceiling=5e-3, slack=2 * SCIPY_ERROR)
+
+
+def law_marginal_logpdf(case):
+    index = min(2, case.edge.seen - 1)
+    x = case.edge.data[:, index] + case.origin
+    name = case.labels[index] if case.edge.labelled else index
+    result = case.law.marginal_logpdf(x, name, with_error=True)
+    assert result.status == 0
+    expected = judges.marginal_logpdf(case.edge, index)
+    assert_estimates(result.value, result.std_error, expected, ceiling=5e-3, slack=2 * SCIPY_ERROR)
+
+
+def law_cdf(case):
+    x, seen = case.edge.data.copy(), case.edge.seen
+    x[:, seen:] = inf
+    value = case.law.cdf(case.place(x))
+    expected, slack = judges.average((judges.draws(case.edge)[:, None] <= x[None, :, :seen]).all(2))
+    assert_near(value, expected, slack + 0.01 * expected)
+
+
+def _assert_moment(case, value, result, simulated, spacing=0.0):
+    assert result.status == 0
+    expected, slack = judges.average(simulated)
+    first = tuple(slice(case.edge.seen) for _ in expected.shape)
+    assert_estimates(
+        np.asarray(value)[first],
+        np.asarray(result.std_error)[first],
+        expected,
+        ceiling=0.02 * simulated.std(0) + 1e-3 + 2 * spacing,
+        slack=slack + case.rounding + spacing,
+    )
+
+
+def law_mean(case):
+    result = case.law.mean()
+    _assert_moment(case, case.measured(result.value), result, judges.draws(case.edge), case.spacing)
+
+
+def law_cov(case):
+    result, x = case.law.cov(), judges.draws(case.edge)
+    x = x - x.mean(0)
+    _assert_moment(case, result.value, result, x[:, :, None] * x[:, None, :])
+
+
+def law_expect(case):
+    """f sees rounded points. Its error may allow for that at f's slope, but its value may not."""
+    origin, x = np.array(case.origin, case.precision), judges.draws(case.edge)
+    result = case.law.expect(lambda x: (x - origin) ** 2, order=2)
+    _assert_moment(case, result.value, result, x**2, 2 * np.abs(x).mean(0) * case.spacing)
+    expected, slack = judges.average(x**2)
+    assert_near(result.value[: case.edge.seen], expected, slack + 0.05 * expected)
+
+
+@cache
+def _as_box(edge):
+    return replace(edge, polytope=None) if edge.polytope else edge
+
+
+def _assert_sampled(case, x, reference):
+    assert x.shape == (case.edge.draws, len(case.edge.loc))
+    assert_same_law(x, reference, slack=case.rounding + case.spacing / 4)
+
+
+def _assert_mean_and_variance(case, law, reference, origin):
+    """These report no error, so they are allowed 1% of the spread."""
+    mean = np.asarray(law.mean, np.float64) - origin
+    squares = (reference - reference.mean(0)) ** 2
+    spacing = case.spacing if origin else 0
+    for value, simulated, floor in [(mean, reference, spacing), (law.variance, squares, 0)]:
+        expected, slack = judges.average(simulated)
+        assert_near(value, expected, slack + 0.01 * simulated.std(0) + case.rounding + floor)
+
+
+def truncated_log_prob(case):
+    law, x = numpyro.TruncatedMultivariateT(**case.box), case.place(case.edge.data)
+    assert_near(law.log_prob(x), _log_densities(_as_box(case.edge)), 5e-3)
+
+
+def truncated_support(case):
+    """Of points in sigma's order, as NumPyro passes them. The last is outside any bound."""
+    law, edge = numpyro.TruncatedMultivariateT(**case.box), case.edge
+    x = edge.data + 3.0 * (np.arange(len(edge.data)) == len(edge.data) - 1)[:, None]
+    inside = ((x >= edge.lower[None]) & (x <= edge.upper[None])).all(1)
+    assert_near(law.support(x + case.origin), inside, 0)
+
+
+def truncated_sample(case):
+    x = numpyro.TruncatedMultivariateT(**case.box).sample(KEY, (case.edge.draws,))
+    _assert_sampled(case, case.measured(x), judges.draws(case.edge))
+
+
+def truncated_moments(case):
+    law = numpyro.TruncatedMultivariateT(**case.box)
+    _assert_mean_and_variance(case, law, judges.draws(case.edge), case.origin)
+
+
+def _clipped(edge, x):
+    return np.clip(x, edge.lower[None], edge.upper[None])
+
+
+def censored_log_prob(case):
+    edge, x = case.edge, _clipped(case.edge, 3 * case.edge.data - 1.7)
+    value = numpyro.CensoredMultivariateT(**case.box).log_prob(case.place(x))
+    lower, upper = np.where(x == edge.lower[None], -inf, x), np.where(x == edge.upper[None], inf, x)
+    assert_near(value, judges.log_likelihoods(edge, lower, upper, edge.loc[None]), 0.01)
+
+
+def censored_sample(case):
+    x = numpyro.CensoredMultivariateT(**case.box).sample(KEY, (case.edge.draws,))
+    _assert_sampled(case, case.measured(x), _clipped(case.edge, judges.free_draws(case.edge)))
+
+
+def censored_moments(case):
+    reference = _clipped(case.edge, judges.free_draws(case.edge))
+    _assert_mean_and_variance(
+        case, numpyro.CensoredMultivariateT(**case.box), reference, case.origin
+    )
+
+
+def probit_log_prob(case):
+    edge, y = case.edge, (case.edge.data > 0.5).astype(int)
+    value = numpyro.MultivariateProbit(**case.unbounded).log_prob(case.vector(y))
+    lower, upper = np.where(y, 0, -inf), np.where(y, inf, 0)
+    assert_near(value, judges.log_likelihoods(edge, lower, upper, edge.loc[None]), 0.02)
+
+
+def probit_sample(case):
+    y = numpyro.MultivariateProbit(**case.unbounded).sample(KEY, (case.edge.draws,))
+    _assert_sampled(case, np.asarray(y, float), 1.0 * (judges.free_draws(case.edge) > 0))
+
+
+def probit_moments(case):
+    law = numpyro.MultivariateProbit(**case.unbounded)
+    _assert_mean_and_variance(case, law, 1.0 * (judges.free_draws(case.edge) > 0), 0)

@@ -1,0 +1,10 @@
+"""The table of edges in float64. The precisions share no programs, so each has a file."""
+
+import pytest
+
+from .cells import cells, run
+
+
+@pytest.mark.parametrize(("row", "edge", "form"), cells())
+def test_cell(row, edge, form):
+    run(row, edge, form, "float64")
