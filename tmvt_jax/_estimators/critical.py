@@ -4,7 +4,8 @@
 2. The secant method, kept inside the bracket, matches the log odds of the region. It runs on few
    points until it is close, and then on all. Every estimate has the same key and plan, so the log
    odds are a smooth function of the bound.
-3. The implicit function theorem gives the derivative.
+3. The implicit function theorem gives the derivative. Where the probability jumps past p at a
+   constant row, the bound follows that row instead.
 
 The rarer side of the region is the one estimated. Near even odds the two sides are blended, so that
 the result does not jump.
@@ -31,6 +32,7 @@ from .._problem.checks import nan_unless, sanitise
 from .._problem.definition import Problem
 from .._problem.padding import SHARED_SIZES, specialised
 from .._proposals.pilot import AT_SADDLE, TILTING
+from .._proposals.secants import spread_order
 from .._running.hints import all_in_batch, keep_whole, runs_eagerly
 from .._running.nets import settings_for
 from .._running.programs import light_jit
@@ -43,6 +45,7 @@ TAILS = ("lower", "upper", "both")
 _BLEND = (0.0, 0.4)  # The log odds between which the estimate changes sides.
 _DOUBLINGS = 4  # The search starts on a sixteenth of the points.
 _MOST_STEPS = 120  # About 6 are usual. Bisection alone would end within this.
+_LEAST_FIRST_STEP = 0.02  # In log odds: well above rounding, and close enough to go on from.
 _UNMET = 1e-30  # An rtol that makes an estimate take all its points.
 
 
@@ -91,10 +94,12 @@ class _State(NamedTuple):
 
 
 def _plan(problem: Problem) -> Plan:
-    """An order that no parameter changes, and in which neighbours lie far apart."""
-    order = np.argsort(np.arange(len(problem.lower)) * (math.sqrt(5) - 1) / 2 % 1)
     proposal = AT_SADDLE if problem.noncentrality is None else TILTING
-    return Plan(order.astype(np.int32), np.int32(proposal))  # type: ignore[arg-type]
+    return Plan(spread_order(len(problem.lower)), np.int32(proposal))  # type: ignore[arg-type]
+
+
+def _row_matrix(problem: Problem) -> Array:
+    return jnp.eye(len(problem.loc)) if problem.constraints is None else problem.constraints
 
 
 def _outside_share(odds: Any) -> Any:
@@ -160,7 +165,7 @@ def _start(problem: Problem, odds: Array, *, tail: str) -> tuple[_Frame, _State]
     """The bracket, which for "upper" is that of minus the rows."""
     problem, status = sanitise(problem)
     status = first_failure((status != 0, status), (~jnp.isfinite(odds), Status.INVALID_PROBABILITY))
-    rows = jnp.eye(len(problem.loc)) if problem.constraints is None else problem.constraints
+    rows = _row_matrix(problem)
     sd = jnp.sqrt(jnp.maximum((matmul(rows, problem.sigma) * rows).sum(1), 0))
     delta = 0 * problem.loc if problem.noncentrality is None else problem.noncentrality
     centre, shift = ((-1 if tail == "upper" else 1) * matmul(rows, x) for x in (problem.loc, delta))
@@ -211,8 +216,10 @@ def _advance(state: _State, found: _Odds, frame: _Frame, first: _State, *, tail:
     # Two estimates on different points, or within rounding of each other, tell no slope.
     telling = (state.full_steps != 0) & (jnp.abs(found.excess - state.last.excess) > 1e3 * eps)
     slope = jnp.where(telling & (secant > 0) & jnp.isfinite(secant), secant, state.slope)
-    # Without a slope yet, suppose that the bracket spans the log odds that it was made to.
-    step = -found.excess / jnp.where(jnp.isnan(slope), 8 / (first.high - first.low), slope)
+    # Without a slope yet, suppose that the bracket spans the log odds that it was made to. Even
+    # a guess that is exact must be left, since the error of the result needs the slope.
+    gap = jnp.where(found.excess < 0, 1, -1) * jnp.maximum(jnp.abs(found.excess), _LEAST_FIRST_STEP)
+    step = jnp.where(jnp.isnan(slope), gap * (first.high - first.low) / 8, -found.excess / slope)
     within = (low <= x + step) & (x + step <= high)
     following = jnp.where(within, x + step, (low + high) / 2)
 
@@ -241,11 +248,13 @@ def _advance(state: _State, found: _Odds, frame: _Frame, first: _State, *, tail:
 def _conclude(state: _State, frame: _Frame, first: _State, *, tail: str) -> Quantile:
     _, rate = jax.jvp(partial(frame.bound, tail=tail), (state.x,), (jnp.ones_like(state.x),))
     eps, last = jnp.finfo(rate.dtype).eps, state.last
-    met = jnp.abs(last.excess) < 2 * last.error
+    met = (jnp.abs(last.excess) < 2 * last.error) & ~jnp.isnan(state.slope)
     spread = jnp.where(met, last.error / state.slope, state.high - state.low)
     error = jnp.abs(rate) * (spread + eps * jnp.abs(state.x)) + eps * jnp.abs(state.bound)
     # Otherwise the search has closed in on a jump, or on an end beyond which floats cannot go.
     at_jump = (state.steps <= _MOST_STEPS) & (first.low < state.low) & (state.high < first.high)
+    if tail == "both":  # Or on 0, where every row is that constant.
+        at_jump |= (state.low == first.low) & (first.high - first.low < 1e-4)
     status = first_failure(
         (last.status != 0, last.status),
         (~((met | at_jump) & jnp.isfinite(error)), precision_status(rate)),
@@ -276,6 +285,20 @@ def _find(search: Search, key: Array, problem: Problem, odds: Array) -> Quantile
     return _conclude(state, frame, first, tail=tail)
 
 
+def _constant_edge(problem: Problem, found: Quantile, tail: str) -> tuple[Array, Array]:
+    """The bound that just admits the constant rows at `found`, and whether there are any."""
+    rows = _row_matrix(problem)
+    edges = matmul(rows, problem.loc)
+    edges = jnp.abs(edges) if tail == "both" else edges
+    variance, size = (
+        (matmul(f(rows), f(problem.sigma)) * f(rows)).sum(1) for f in (jnp.positive, jnp.abs)
+    )
+    resolution = jnp.finfo(edges.dtype).eps * jnp.abs(edges) + 2 * found.std_error
+    constant = variance <= 8 * jnp.finfo(size.dtype).eps * size + resolution**2 / 100
+    there = constant & (jnp.abs(edges - found.value) <= resolution)
+    return jnp.where(there, edges, 0).sum() / jnp.maximum(there.sum(), 1), there.any()
+
+
 @partial(lasting_jvp, nondiff_argnums=(0, 1))
 def _differentiable(search: Search, fixed: Any, key: Array, varied: Any) -> Quantile:
     return _find(search, key, *fixed(varied))
@@ -290,10 +313,17 @@ def _differentiable_jvp(search: Search, fixed: Any, primals: tuple, tangents: tu
         problem, odds = fixed(varied)
         return _odds_at(search, key, problem, odds, bound, None).excess
 
+    def edge(varied: Any) -> tuple[Array, Array]:
+        return _constant_edge(fixed(varied)[0], lax.stop_gradient(result), search.tail)
+
     by_bound, by_varied = keep_whole(jax.grad(excess, (0, 1)))(result.value, varied, key)
-    change = sum((g * dx).sum() for g, dx in zip(by_varied, tangents[1], strict=True))
+    along_edge, at_edge = jax.grad(edge, has_aux=True)(varied)
+    change = sum(
+        (jnp.where(at_edge, own, -g / jnp.where(at_edge, 1, by_bound)) * dx).sum()
+        for own, g, dx in zip(along_edge, by_varied, tangents[1], strict=True)
+    )
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, result)
-    return result, zeros._replace(value=-change / by_bound)
+    return result, zeros._replace(value=change)
 
 
 def critical_value(key: Array, problem: Problem, odds: Array, search: Search) -> Quantile:
