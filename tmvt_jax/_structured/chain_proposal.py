@@ -3,7 +3,7 @@
 1. Fit sites (`sites.py`). A backward pass gives each node the message of the later nodes' sites,
    which is a quadratic in it and its parents. A forward pass moves the means and finds variances.
 2. Temper the sites, since nearly equal nodes count many times. A pilot chooses how far.
-3. For a t, pilots at a few scales give the proposal for s.
+3. For a t, pilots at a few scales give the proposal for s (`scales.py`).
 
 A Vecchia graph has no place for some terms of a message. Dropping them only slows the means'
 iteration and costs the proposal some accuracy; the weights use the exact prior.
@@ -22,7 +22,7 @@ from .._numerics.linear import matmul
 from .._problem.rows import infinity
 from .._running.hints import choose_tree, put
 from .._running.points import uniforms
-from . import warps
+from . import scales
 from .chain_kernel import ChainWeights, Guide, Nodes
 from .elimination import eliminate, take, with_spare
 from .field import Field
@@ -198,23 +198,25 @@ def tilted_weights(field: Field[Chain], tilt: Array) -> ChainWeights:
 def propose_lookahead(key: Array, field: Field[Chain], fit: Fit) -> Lookahead:
     """One loop runs all the pilots, so that they share their code and their uniforms."""
     temperings, tried = jnp.array(_TEMPERING), len(_TEMPERING)
-    scales = jnp.full(tried, fit.log_s)
-    if not field.known.normal:
-        scales = jnp.append(scales, warps.trial_scales(fit.log_s, fit.curvature, field.df))
+    normal = field.known.normal
 
-    def pilot(best: tuple[Lookahead, Array], number: Array) -> tuple[Any, Array]:
+    def pilot(state: tuple[Any, scales.Trials], number: Array) -> tuple[Any, None]:
+        (best, trials), log_s, trial = state, fit.log_s, jnp.maximum(number - tried, 0)
+        if not normal:  # The first trial is at the fit's own scale, and so are the temperings.
+            log_s = scales.next_scale(trials, trial, field.df)
         tempering = temperings[jnp.minimum(number, tried - 1)]
         lookahead = lax.cond(
             number < tried, lambda: _lookahead(field.root, fit, tempering), lambda: best[0]
         )
         weights = chain_weights(field, lookahead)
         u = uniforms(weights.points(key, streams=1), 0, _PILOT)
-        scale = radius.Scale(jnp.full(_PILOT, scales[number]), jnp.zeros(_PILOT))
+        scale = radius.Scale(jnp.full(_PILOT, log_s), jnp.zeros(_PILOT))
         island = weights.run(scale, u.at, key_of(u), keep=False)
         # A narrow proposal has large weights that a pilot seldom meets.
         score = island.spread * (1 + tempering)
         best = choose_tree((number < tried) & (score < best[1]), (lookahead, score), best)
-        return best, jax.nn.logsumexp(island.log_weight)
+        log_mass = jax.nn.logsumexp(island.log_weight)
+        return (best, scales.with_trial(trials, trial, log_s, log_mass)), None
 
     # Zeros are the prior, which stands if the fit has failed.
     shapes = jax.eval_shape(_lookahead, field.root, fit, temperings[0])
@@ -222,7 +224,7 @@ def propose_lookahead(key: Array, field: Field[Chain], fit: Fit) -> Lookahead:
         jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
         jnp.full((), jnp.inf, float),
     )
-    (best, _), log_mass = lax.scan(pilot, prior, jnp.arange(len(scales)))
-    if field.known.normal:
-        return best
-    return best._replace(scale_knots=warps.scale_knots(scales[tried:], log_mass[tried:], field.df))
+    start = prior, scales.first_trials(fit.log_s, fit.curvature, field.df)
+    pilots = jnp.arange(tried + (0 if normal else scales.TRIALS))
+    ((best, _), trials), _ = lax.scan(pilot, start, pilots)
+    return best if normal else best._replace(scale_knots=scales.scale_knots(trials, field.df))

@@ -67,7 +67,8 @@ def _accuracy(field: Field, rtol: Array) -> Accuracy:
     clearance = jnp.maximum(jnp.minimum(-box.lower, box.upper), 0)
     tails = tail_bound(jnp.minimum(clearance * lax.rsqrt(field.root.variance), 1e15), field.df)
     target = sampling_target(rtol, jnp.zeros(()), field.status == 0)
-    return Accuracy(target, jnp.ones(()), jnp.where(box.bounded, tails, 0).sum(), jnp.int32(0))
+    log_rare_mass = jnp.log(jnp.where(box.bounded, tails, 0).sum())
+    return Accuracy(target, jnp.ones(()), log_rare_mass, jnp.int32(0))
 
 
 @partial(jax.jit, static_argnums=(3, 4))

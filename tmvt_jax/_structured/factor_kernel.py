@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,7 @@ from . import warps
 from .field import NO_HESSIAN, Box
 from .resampling import key_of
 from .roots import Factors
+from .steep import weigh_steep
 
 _ENTRIES = 2**13  # Nodes times points at a time on a CPU, which keeps them in its cache.
 _DEVICE_ENTRIES = 2**23
@@ -42,7 +43,15 @@ class Axes(NamedTuple):
     triangle: Array  # (scales, r, r)
     knots: Array  # (scales, r, knots)
     rotation: Array  # (r, r)
+    least_sd: Array  # (D,): above 0 for the nodes that `weigh` takes as hard (`steep.py`).
     scale_knots: Array | None
+
+
+class Noise(NamedTuple):
+    """Normals that are added to the hard nodes."""
+
+    key: Array
+    sd: Array  # (D,)
 
 
 def over_nodes(f: Callable[[Any], Any], nodes: Any, points: int) -> Any:
@@ -86,15 +95,26 @@ def only(box: Box, kept: Array) -> Box:
     )
 
 
+def _normals(key: Array, nodes: Array, needed: Array, points: int) -> Array:
+    """(nodes, points). Most blocks need none."""
+
+    def drawn() -> Array:
+        return jax.vmap(lambda k: jax.random.normal(jax.random.fold_in(key, k), (points,)))(nodes)
+
+    return lax.cond(all_in_batch(~needed), partial(jnp.zeros, (len(nodes), points)), drawn)
+
+
 def room_along(
-    box: Box, factors: Factors, s: Array, start: Array, direction: Array
+    box: Box, factors: Factors, s: Array, start: Array, direction: Array, noise: Noise | None = None
 ) -> tuple[Array, Array]:
     """The interval of t in which the factors start + t * direction keep the hard nodes in."""
     far = infinity(s) ** 0.25
 
-    def of_block(block: tuple[Box, Array]) -> tuple[Array, Array]:
-        box, loadings = block
+    def of_block(block: tuple[Any, ...]) -> tuple[Array, Array]:
+        box, loadings, *own = block
         mean, rate = _means(loadings, start), _means(loadings, direction)
+        if noise is not None:
+            mean += own[0][:, None] * _normals(noise.key, own[1], own[0] != 0, len(s))
         rate = jnp.where(jnp.abs(rate) > 1 / far, rate, 1 / far)
         low, high = (
             (s[None] * jnp.clip(bound, -far * far, far * far)[:, None] - mean) / rate
@@ -102,7 +122,8 @@ def room_along(
         )
         return jnp.minimum(low, high).max(0), jnp.maximum(low, high).min(0)
 
-    low, high = over_nodes(of_block, (only(box, factors.sd == 0), factors.loadings), len(s))
+    own = () if noise is None else (noise.sd, jnp.arange(len(noise.sd)))
+    low, high = over_nodes(of_block, (only(box, factors.sd == 0), factors.loadings, *own), len(s))
     return jnp.clip(low.max(0), -far, far), jnp.clip(high.min(0), -far, far)
 
 
@@ -150,7 +171,7 @@ class FactorWeights(NamedTuple):
         knots = warps.stretched_down(self.axes.scale_knots, factor)
         return self._replace(axes=self.axes._replace(scale_knots=knots))
 
-    def _factors(self, u: Array) -> tuple[Array, Array, Array]:
+    def _factors(self, u: Array, noise: Noise | None) -> tuple[Array, Array, Array]:
         """The log of the prior over the proposal, log s, and the (r, n) factors."""
         axes = self.axes
         log_s, log_weight = warps.draw_scale(axes.scale_knots, self.df, u[0])
@@ -170,7 +191,7 @@ class FactorWeights(NamedTuple):
             others = warps.warp(knots, scores)[0].at[0].set(0)
             first = jnp.zeros_like(scores).at[0].set(1)
             room = room_along(
-                self.box, self.factors, s, centre + along_axes(others), along_axes(first)
+                self.box, self.factors, s, centre + along_axes(others), along_axes(first), noise
             )
             low, high = (jnp.clip(warps.unwarp(knots[0], end), -1e4, 1e4) for end in room)
             some = high > low
@@ -191,15 +212,22 @@ class FactorWeights(NamedTuple):
         log_weight += (per_density + jnp.log(diagonal) - f * f / 2 - LOG_ROOT_2PI).sum(0)
         return log_weight + log_room, log_s, f
 
-    def _weighed(self, u: Array) -> tuple[Array, tuple[Array, Array]]:
-        log_weight, log_s, f = self._factors(u)
+    def _weighed(self, u: Array, noise: Noise | None = None) -> tuple[Array, tuple[Array, Array]]:
+        log_weight, log_s, f = self._factors(u, noise)
         s = radius.to_multiplier(log_s)
         return log_weight + log_mass_given(self.box, self.factors, s, f, self.known), (log_s, f)
 
     def weigh(self, u: Uniforms, *, with_gradient: bool) -> tuple[Array, Callable[[Array], Any]]:
         every, fixed = u.every(), without_derivative(self, NO_HESSIAN)
-        log_weight, pull_back = jax.vjp(lambda own: own._weighed(every)[0], fixed)
-        return log_weight, lambda shares: pull_back(shares)[0]
+        if self.known.independent:
+            log_weight, pull_back = jax.vjp(lambda own: own._weighed(every)[0], fixed)
+            return log_weight, lambda shares: pull_back(shares)[0]
+
+        def hardened(own: FactorWeights, sd: Array) -> Array:
+            factors = own.factors._replace(sd=jnp.where(self.axes.least_sd > 0, 0, own.factors.sd))
+            return own._replace(factors=factors)._weighed(every, Noise(key_of(u), sd))[0]
+
+        return weigh_steep(hardened, fixed, lambda own: own.factors, self.axes.least_sd)
 
     def weighted_values(self, u: Uniforms) -> tuple[Array, Array, Array]:
         """Log weights, log s and (D, n) values."""

@@ -4,7 +4,7 @@
 2. Many nodes together act as a wall, so the true law is skewed. Turn the axes to face the walls.
 3. Along each axis, tabulate the true density, with the other axes as added noise, and fit a warp
    to it (`warps.py`).
-4. For a t, do 1 and 3 at a few scales. The fits' probabilities give the proposal for s.
+4. For a t, do 1 and 3 at a few scales. The fits' probabilities give the proposal for s (`scales.py`).
 """
 
 from functools import partial
@@ -15,14 +15,16 @@ from jax import Array, lax
 
 from .._numerics.approximations import by_precision
 from .._numerics.linear import cholesky, invert_lower, matmul, qr
-from . import warps
+from . import scales, warps
 from .factor_kernel import Axes, log_masses, over_nodes
 from .field import Box, Field
 from .roots import Factors
 from .sites import Fit, Marginals, Sites, propagate
+from .steep import STEEP, least_deviations
 
 _ROUNDS, _TURNS = 80, 12
 _SAFETY, _WIDE = 0.3, 2.0  # The share of a wide normal in all the axes together, and its deviation.
+_SHARP = 30  # A node's variance from the factors, over its own.
 
 
 def _own(factors: Factors) -> Array:
@@ -86,8 +88,11 @@ def _knots(field: Field[Factors], fit: Fit, axes: Array) -> Array:
         return prior + over_nodes(of_block, nodes, t.size).sum(0)
 
     def safety(t: Array) -> Array:
-        """Nearly equal nodes each count the other axes' noise anew, which narrows the table."""
-        return (rank > 1) * _SAFETY / rank * jax.scipy.stats.norm.pdf(t, scale=_WIDE)
+        """Nearly equal nodes each count the other axes' noise anew, which narrows the table. And
+        a warp that ended at a sharp wall would leave no points to show what moving it does.
+        """
+        sharp = (field.box.bounded & (at.variance > _SHARP * at.own)).any()
+        return ((rank > 1) | sharp) * _SAFETY / rank * jax.scipy.stats.norm.pdf(t, scale=_WIDE)
 
     def knots_of(t: Array, log_density: Array) -> Array:
         """Linear in the density, so that no mass is lost beside a wall. `t` starts as `first`."""
@@ -123,8 +128,23 @@ def _most_skewed(factors: Factors, fit: Fit) -> Array:
     return lax.fori_loop(0, _TURNS, turn, jnp.eye(effects.shape[1]))
 
 
+def _across_steep_nodes(field: Field[Factors], fit: Fit, rotation: Array) -> tuple[Array, Array]:
+    """Hard nodes act through the first axis, so turn it to cross them all. Also `least_sd`."""
+    effects = matmul(field.root.loadings, _triangle(field.root, fit.sites))
+    box, own = field.box, field.root.sd**2
+    usable = box.bounded & ~box.observed & (field.root.variance > 0)
+    walls = usable[:, None] & (matmul(effects, rotation) ** 2 > 30 * STEEP * own[:, None] + 1e-4)
+    # Uneven shares, lest they cancel in a wall that lies between two axes.
+    shares = jnp.where(walls.any(0), 0.4 + 0.1 * jnp.cos(jnp.arange(len(rotation))), 0).at[0].set(1)
+    rotation = qr(rotation.at[:, 0].set(matmul(rotation, shares)))[0]
+    steep = usable & ((own == 0) | (matmul(effects, rotation[:, 0]) ** 2 > STEEP * own))
+    return rotation, least_deviations(steep, jnp.linalg.norm(effects, axis=1))
+
+
 def propose_axes(field: Field[Factors], fit: Fit) -> Axes:
-    rotation = _most_skewed(field.root, fit)
+    rotation, least_sd = _most_skewed(field.root, fit), jnp.zeros_like(field.scale)
+    if not field.known.independent:
+        rotation, least_sd = _across_steep_nodes(field, fit, rotation)
 
     def at_scale(fit: Fit) -> tuple[Array, ...]:
         triangle, centre = _triangle(field.root, fit.sites), fit.marginals.centre[:, 0]
@@ -133,12 +153,17 @@ def propose_axes(field: Field[Factors], fit: Fit) -> Axes:
         return fit.log_s, centre, triangle, _knots(field, fit, matmul(triangle, rotation)), log_mass
 
     if field.known.normal:
-        return Axes._make([*(x[None] for x in at_scale(fit)[:4]), rotation, None])
+        return Axes._make([*(x[None] for x in at_scale(fit)[:4]), rotation, least_sd, None])
 
-    def refitted(log_s: Array) -> tuple[Array, ...]:
+    def refit(trials: scales.Trials, number: Array) -> tuple[scales.Trials, list[Array]]:
+        log_s = scales.next_scale(trials, number, field.df)
         pull, change = fit.sites.pull, jnp.exp(log_s) - jnp.exp(fit.log_s)
         sites = fit.sites._replace(pull=pull.at[:, 0].add(change * pull[:, 1]))
-        return at_scale(fit_factors(field, (sites, log_s)))
+        *tables, log_mass = at_scale(fit_factors(field, (sites, log_s)))
+        return scales.with_trial(trials, number, log_s, log_mass), tables
 
-    *tables, log_mass = lax.map(refitted, warps.trial_scales(fit.log_s, fit.curvature, field.df))
-    return Axes._make([*tables, rotation, warps.scale_knots(tables[0], log_mass, field.df)])
+    first = scales.first_trials(fit.log_s, fit.curvature, field.df)
+    trials, tables = lax.scan(refit, first, jnp.arange(scales.TRIALS))
+    rising = jnp.argsort(trials.log_s)
+    knots = scales.scale_knots(trials, field.df)
+    return Axes._make([*(x[rising] for x in tables), rotation, least_sd, knots])

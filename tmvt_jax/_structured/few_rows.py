@@ -21,6 +21,7 @@ from .._problem.definition import Problem
 from .._problem.structure import LARGEST_AS_DENSE, MOST_IN_ROWS, is_large
 from .field import rooted_sigma
 from .kinds import Rooted
+from .roots import Factors
 
 _ENTRIES = 2**23  # Of the draws that are made at once.
 
@@ -63,7 +64,9 @@ def _loadings(rooted: Rooted, rows: Array) -> Array:
 
 
 def sigma_of_rows(sigma: Any, rows: Any) -> Array:
-    loadings = _loadings(rooted_sigma(sigma), rows)
+    loadings = _loadings(rooted := rooted_sigma(sigma), rows)
+    if isinstance(rooted.root, Factors) and not is_concrete(rooted):
+        return matmul(loadings.T, loadings) + matmul(rows * rooted.root.none[None], rows.T)
     return matmul(loadings.T, loadings)
 
 

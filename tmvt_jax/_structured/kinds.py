@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from .._interface.inputs import (
     is_concrete,
@@ -77,14 +78,14 @@ class Kind(Structure):
         if not is_concrete(self):
             return self._matrix()
         # It stays concrete inside a caller's jit. ensure_compile_time_eval breaks scans on JAX 0.7.
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.set_mesh(Mesh(np.empty((), object), ())):
             matrix = self._matrix()
             refuse("sigma", ~np.isfinite(matrix).all(), self._fault())
         return matrix
 
     @property
     def _has_own_variances(self) -> bool:
-        """Whether it is sure that no node is hard."""
+        """Whether it is sure that no node is hard, or nearly so."""
         return True
 
     def _deviations(self) -> tuple[Any, Any]:

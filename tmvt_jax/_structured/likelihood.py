@@ -19,6 +19,7 @@ from .._estimators.request import Effort
 from .._interface.inputs import is_concrete, refuse
 from .._interface.results import Likelihood
 from .._interface.status import Status, first_failure, has_value
+from .._problem import root
 from .._problem.arguments import as_problem
 from .._problem.checks import nan_unless
 from .._problem.data import SINGULAR, Data, row_faults
@@ -37,6 +38,8 @@ def field_likelihood(key: Array, data: Data, shared: Problem, n: int) -> Likelih
     if (bounded := few_bounded(data.lower, data.upper)) is not None:
         sigma = sigma_of_rows(shared.sigma, selection(bounded, len(shared.loc)))
         dense = as_problem(None, None, sigma, shared.df, 0, check=False)
+        if is_concrete(key, sigma):
+            refuse("sigma", not root.is_regular(dense.sigma, dense.root), SINGULAR)
         return likelihood(key, Data(*(x[:, bounded] for x in data)), dense, n)
 
     rooted = rooted_sigma(shared.sigma)

@@ -26,6 +26,7 @@ from .kinds import (
     refuse_size,
 )
 from .roots import Factors
+from .steep import STEEP
 
 
 class LowRank(Kind):
@@ -67,7 +68,10 @@ class LowRank(Kind):
 
     @property
     def _has_own_variances(self) -> bool:
-        return is_concrete(self.diagonal) and bool(np.all(np.asarray(self.diagonal)))
+        if not is_concrete(self):
+            return False
+        whole, own = self._deviations()
+        return bool(np.all(own * STEEP**0.5 > whole))
 
     def _deviations(self) -> tuple[Any, Any]:
         xp = np if is_concrete(self) else jnp
@@ -94,6 +98,8 @@ class LowRank(Kind):
 
 @jax.jit
 def _of_factors(factor: Array, diagonal: Array) -> Rooted:
-    sd = jnp.sqrt(diagonal) * jnp.ones(len(factor))
+    diagonal = diagonal * jnp.ones(len(factor))
+    sd = jnp.where(diagonal == 0, 0, jnp.sqrt(jnp.where(diagonal == 0, 1, diagonal)))
     variance = lax.stop_gradient((factor**2).sum(1) + sd**2)
-    return Rooted(Factors(factor, sd, variance), jnp.arange(len(sd)), jnp.isfinite(variance).all())
+    root = Factors(factor, sd, variance, none=jnp.where(diagonal == 0, diagonal, 0))
+    return Rooted(root, jnp.arange(len(sd)), jnp.isfinite(variance).all())

@@ -23,6 +23,7 @@ from .._running.programs import heavy_jit
 from .._samplers.finish import Accepted
 from .._samplers.outside import scale_given_row
 from .field import NO_HESSIAN, Field
+from .steep import STEEP, least_deviations, weigh_steep
 
 _PROBES = 32  # Nodes whose exact variances show how far the others' may be off.
 
@@ -91,8 +92,18 @@ class Crossings(NamedTuple):
 
     def weigh(self, u: Uniforms, *, with_gradient: bool) -> tuple[Array, Callable[[Array], Any]]:
         every, fixed = u.every(), without_derivative(self, NO_HESSIAN)
-        log_weight, pull_back = jax.vjp(lambda own: own._log_weights(every), fixed)
-        return log_weight, lambda shares: pull_back(shares)[0]
+        root = self.field.root
+        if self.field.known.independent or not with_gradient:
+            log_weight, pull_back = jax.vjp(lambda own: own._log_weights(every), fixed)
+            return log_weight, lambda shares: pull_back(shares)[0]
+        steep = root.variance > STEEP * root.sd**2
+
+        def with_deviations(own: Crossings, sd: Array) -> Array:
+            root = own.field.root._replace(sd=jnp.where(steep, sd, own.field.root.sd))
+            return own._replace(field=own.field._replace(root=root))._log_weights(every)
+
+        least_sd = least_deviations(steep, jnp.sqrt(root.variance))
+        return weigh_steep(with_deviations, fixed, lambda own: own.field.root, least_sd)
 
     def status(self) -> Array:
         status = self.field.status

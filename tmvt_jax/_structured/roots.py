@@ -25,6 +25,7 @@ class Factors(NamedTuple):
     loadings: Array  # (D, r)
     sd: Array  # (D,)
     variance: Array  # (D,): of y. It carries no derivative.
+    none: Array  # (D,): zeros, which carry the derivative of a hard node's variance. sd cannot.
 
     @property
     def normals(self) -> int:
@@ -43,7 +44,8 @@ class Factors(NamedTuple):
         return jnp.concatenate([matmul(self.loadings.T, weights), self.sd[:, None] * weights])
 
     def divided(self, scale: Array) -> "Factors":
-        return Factors(self.loadings / scale[:, None], self.sd / scale, self.variance / scale**2)
+        variances = self.variance / scale**2, self.none / scale**2
+        return Factors(self.loadings / scale[:, None], self.sd / scale, *variances)
 
     def distances(self, y: Array) -> tuple[Array, Array]:
         """Squared Mahalanobis distances, and D numbers whose product is the root's determinant."""

@@ -7,7 +7,7 @@ Beyond them it is linear. Knots lie on the last axis, and the other axes match t
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array, lax
+from jax import Array
 
 from .._kernel import radius
 from .._numerics.approximations import LOG_ROOT_2PI, normal_quantile
@@ -15,8 +15,7 @@ from .._numerics.student import is_normal
 
 _SPACING, _REACH = 0.5, 4.0
 SCORES = np.arange(-_REACH, _REACH + _SPACING, _SPACING)
-_TRIALS = np.array([-8, -3.5, -1.9, -0.9, 0, 0.9, 1.9, 3.5, 6, 12])  # Deviations of log s.
-_FINE = 16  # Steps in each interval of a table.
+FINE = 16  # Steps in each interval of a table.
 
 
 def _piece(knots: Array, piece: Array) -> tuple[Array, Array, Array]:
@@ -48,8 +47,8 @@ def unwarp(knots: Array, value: Array) -> Array:
 
 
 def refined(table: Array) -> Array:
-    """Linear interpolation at `_FINE` steps in each interval."""
-    share = jnp.arange(_FINE) / _FINE
+    """Linear interpolation at `FINE` steps in each interval."""
+    share = jnp.arange(FINE) / FINE
     return jnp.append(jnp.outer(table[:-1], 1 - share) + jnp.outer(table[1:], share), table[-1])
 
 
@@ -59,25 +58,6 @@ def knots_for(grid: Array, density: Array) -> Array:
     knots = jnp.interp(scipy.special.ndtr(SCORES), mass / mass[-1], grid)
     steps = jnp.maximum(jnp.diff(knots), 1e-4 * (knots[-1] - knots[0]))
     return knots[0] + jnp.append(0, jnp.cumsum(steps))
-
-
-def trial_scales(log_s: Array, curvature: Array, df: Array) -> Array:
-    """Logs of the scales at which to try a region. Above the mode they are spaced in s."""
-    steps = _TRIALS * lax.rsqrt(curvature)
-    steps = jnp.where(steps > 0, jnp.log1p(jnp.abs(steps)), steps)
-    return jnp.maximum(log_s + steps, radius.log_floor(df))
-
-
-def scale_knots(log_s: Array, log_mass: Array, df: Array) -> Array:
-    """For log s, given the region's log probability at a few rising scales."""
-    df = radius.finite_df(df)
-    log_mass = jnp.nan_to_num(log_mass - jnp.nanmax(log_mass), nan=-1e4, neginf=-1e4)
-    # Below the least scale the chi falls as s^df, which is slow at small df.
-    least = jnp.maximum(log_s[0] - 12 / df, radius.log_floor(df))
-    grid = refined(jnp.append(jnp.minimum(least, log_s[0]), log_s))
-    log_density = jnp.interp(jnp.exp(grid), jnp.exp(log_s), log_mass) + radius.log_density(grid, df)
-    # A little wider than the fit, to keep weights small.
-    return knots_for(grid, jnp.exp(0.85 * (log_density - log_density.max())))
 
 
 def stretched_down(knots: Array | None, factor: Array) -> Array | None:
