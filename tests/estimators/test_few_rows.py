@@ -124,7 +124,7 @@ def test_hessian():
 
 def test_float32_refuses_what_rounding_decides(float32):
     with pytest.raises(RuntimeError, match="Enable x64"):
-        tmvt.probability(KEY, 100_000.03, inf, 1e-4, loc=1e5)
+        tmvt.probability(KEY, np.float32(100_000.03), inf, 1e-4, loc=1e5)
     for lower, common in [(0, 4e6), (0.5, 4e6), (0.5, 4e5)]:  # The row's variance is 2.
         sigma = common + np.eye(2)
         with pytest.raises(RuntimeError, match="Enable x64"):

@@ -127,7 +127,7 @@ def test_messages_say_what_a_tpu_lacks(float32):
     with as_on("tpu"):
         assert "CPU or GPU" in tmvt.Status.NEEDS_X64.message
         with pytest.raises(ValueError, match="x64 on a CPU or GPU"):
-            tmvt.probability(KEY, 1, 1 + 1e-9, SIGMA)
+            tmvt.probability(KEY, 1, 1 + 1e-9, SIGMA, constraints=np.ones(len(SIGMA)))
 
 
 def test_float64_on_a_tpu_is_not_passed_off_as_sound():

@@ -3,7 +3,8 @@
 1. Put the observed coordinates first and the missing ones last, and factor sigma in that order.
 2. The k observed ones give a density. Given them, the censored ones are a t with df + k.
 3. One censored coordinate is a closed form. More make a triangular system for the kernel, which
-   runs on the look-ahead proposal at the saddle point.
+   runs on a look-ahead proposal from the saddle point (`_proposals/secants.py`).
+4. The worse that proposal is predicted to fit, the more points the row takes (`row_mass.py`).
 
 No step depends on the parameters through a discrete choice, so the result is smooth in them.
 """
@@ -22,11 +23,16 @@ from .._problem.factor import System
 from .._problem.rows import in_deviations, with_infinities
 from .._proposals.lookahead import propose
 from .._proposals.saddle import find_saddle, has_converged
-from .._proposals.sites import saddle_sites
-from .._running.nets import Settings
+from .._proposals.secants import secant_sites
 from .inside import Weights
-from .integrate import Accuracy, integrate
-from .verdict import is_degenerate, is_precise
+from .row_mass import RATE, Blocks, row_mass
+from .verdict import is_precise
+
+_USUAL_N = 256  # Points, at which rows are held to `_MOST_ERROR`. Fewer are a wish for speed.
+_MOST_ERROR = 0.02
+_MOST_GROWTH = 16
+# The interaction up to which `_USUAL_N` points do that: `python -m benchmarks.batches tails`.
+_EASY = 0.25
 
 
 class Row(NamedTuple):
@@ -42,8 +48,7 @@ class Row(NamedTuple):
 
 class Term(NamedTuple):
     log_prob: Array
-    variance: Array  # From the two halves of its net, so of one degree of freedom.
-    plain_variance: Array  # What plain points would have left.
+    variance: Array
     rounding: Array
     status: Array
 
@@ -85,31 +90,34 @@ def _given_observed(row: Row, df: Array, slots: int, known: Known) -> Given:
     return Given(system, log_density, distance)
 
 
-def _by_points(system: System, key: Array, settings: Settings) -> tuple[Array, ...]:
-    """The log mass, the two variances of a `Term`, and a status."""
-    saddle, zero = find_saddle(system), jnp.zeros(())
-    sites, _, tempering = saddle_sites(system, saddle)
-    proposal = propose(system, sites, tempering)
-    accuracy = Accuracy(rtol=zero, sharpness=zero, rare_mass=zero, spent=jnp.int32(0))
-    integral = integrate(settings, Weights(system, proposal), key, accuracy)
+def _by_points(system: System, key: Array, n: int) -> tuple[Array, Array, Array]:
+    """The log mass, its variance, and a status."""
+    saddle, size = find_saddle(system), min(n, _USUAL_N)
+    sites, interaction = secant_sites(system, saddle)
+    weights = Weights(system, propose(system, sites, jnp.ones(())))
+    blocks = Blocks(size, least=n // size, most=max(n // size, _MOST_GROWTH))
+    wanted = jnp.fmax(interaction / _EASY, 1) ** (1 / RATE)
+    wanted = jnp.where(system.size > 1, jnp.clip(wanted, blocks.least, blocks.most), 0)
+    mass = row_mass(blocks, weights, wanted, key)
+    # One heavy point may be all of the error, and need not lie among those that show it.
+    allowed = _MOST_ERROR * _USUAL_N / size
+    heavy = jnp.where(mass.largest_share > allowed, mass.largest_share, 0)
+    variance = jnp.maximum(mass.variance, heavy**2)
     status = first_failure(
-        (~has_converged(saddle), precision_status(zero)),
-        (is_degenerate(integral), Status.UNRELIABLE),
+        (~has_converged(saddle), precision_status(wanted)),
+        (variance > allowed**2, Status.UNRELIABLE),
     )
-    plain = 1 / integral.effective_size - 1 / integral.n.astype(float)
-    return integral.log_mean, integral.rel_error**2, plain, status
+    return mass.log_mean, variance, status
 
 
-def log_likelihood_of(
-    row: Row, key: Array, df: Array, *, slots: int, known: Known, settings: Settings
-) -> Term:
-    """`slots` is the most coordinates that any row may have censored."""
+def log_likelihood_of(row: Row, key: Array, df: Array, *, slots: int, known: Known, n: int) -> Term:
+    """`slots` is the most coordinates that any row may have censored. `n` is a power of two."""
     given = _given_observed(row, df, max(slots, 1), known)
     system, zero = given.system, jnp.zeros(())
-    log_mass, variance, plain, status = zero, zero, zero, jnp.int32(Status.OK)
+    log_mass, variance, status = zero, zero, jnp.int32(Status.OK)
     if slots > 1:
-        found = _by_points(system, key, settings)
-        log_mass, variance, plain, status = (jnp.where(row.censored > 1, x, 0) for x in found)
+        found = _by_points(system, key, n)
+        log_mass, variance, status = (jnp.where(row.censored > 1, x, 0) for x in found)
     if slots > 0:
         a, b, width = (with_infinities(x[0]) for x in system.intervals)
         log_mass += jnp.where(row.censored == 1, student.log_mass(a, b, system.df, width), 0)
@@ -125,4 +133,4 @@ def log_likelihood_of(
     status = first_failure(
         (~is_precise(log_prob, rounding), precision_status(zero)), (True, status)
     )
-    return Term(log_prob, variance, lax.stop_gradient(plain), rounding, status)
+    return Term(log_prob, variance, rounding, status)

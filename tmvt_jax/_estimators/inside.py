@@ -23,14 +23,12 @@ from .._interface.status import Status, first_failure
 from .._kernel.adjoint import pull_back
 from .._kernel.forward import points_for, run_kernel
 from .._kernel.slots import Proposal
-from .._numerics.linear import matmul
 from .._problem.checks import sanitise
 from .._problem.definition import Problem, is_whole_space
 from .._problem.factor import System, factorise
 from .._problem.feasibility import is_empty
 from .._problem.padding import SHARED_SIZES, padded_plan, specialised, unpadded_plan
-from .._problem.rows import infinity, standardise
-from .._problem.spread import tail_bound
+from .._problem.rows import standardise
 from .._proposals import choice
 from .._proposals.choice import Choice
 from .._proposals.pilot import DEFAULT_LOOKAHEAD, TILTING, pilot_points
@@ -41,6 +39,7 @@ from .._running.programs import FEW_ROWS, light_jit, rehearse
 from .integrate import Accuracy, Integral, integrate
 from .quadrature import QUADRATURE_SIZES, compiled_as_needed, few_rows
 from .request import Request
+from .unseen import unseen
 from .verdict import (
     Findings,
     by_quadrature,
@@ -103,7 +102,8 @@ def _by_points(
         chosen = choice.choose(solution, key, planned, n=n, rows=rows, settings=settings)
     # A plan sets the pilot's points aside too, so that it gives the estimate that it came from.
     reserved = pilot_points(n) if method == "auto" and choice.always_pilots(n, rows) else 0
-    chosen, accuracy = _prepare(solution, chosen, rtol, np.int32(reserved), genz=method == "genz")
+    counts = np.int32(n), np.int32(reserved)
+    chosen, accuracy = _prepare(solution, chosen, rtol, *counts, genz=method == "genz")
     integral = integrate(settings, Weights(chosen.system, chosen.proposal), key, accuracy)
     return _finish(problem, solution, integral, chosen[2:], rtol=rtol, narrow_sides=narrow_sides)
 
@@ -119,41 +119,9 @@ def _known_rounding(solution: Solution) -> Array:
     return solution.rounding + width_rounding(lax.stop_gradient(solution.rows))
 
 
-def _unseen(solution: Solution) -> tuple[Array, Array]:
-    """The sharpness and the rare mass of `Accuracy`: how rare crossings of a bound can hide.
-
-    The kernel integrates a pivot's own z exactly. So a crossing hides only if the earlier variables
-    and the scale decide it: the more so the larger their share of the row, and the farther its
-    bound lies from the typical point. A dependent row can cut off a corner of any size.
-    """
-    rows, factor, saddle = lax.stop_gradient((solution.rows, solution.factor, solution.saddle))
-    lower, upper, far = (
-        rows.lower[factor.row_in_slot],
-        rows.upper[factor.row_in_slot],
-        infinity(saddle.z),
-    )
-    s, typical = jnp.exp(saddle.log_s), matmul(factor.cholesky, saddle.z)
-    if rows.shift is not None:
-        typical += rows.shift[factor.row_in_slot]
-    clearance = jnp.clip(
-        jnp.minimum(typical - s * lower, s * upper - typical), 0, 40
-    )  # No tail is longer.
-    own = jnp.where(factor.system.pivot, jnp.diag(factor.cholesky), 1)
-    # The variance that the earlier z and the scale give each row, over that from its own z.
-    earlier = (factor.system.coupling**2).sum(1) + (clearance / own) ** 2 / (2 * rows.df)
-    # The 6 is fitted to the audit: it leaves the error of smooth problems nearly as it was.
-    sharpness = jnp.minimum(earlier * ((1 + clearance) / 6) ** 2, 1)
-    sharpness = jnp.where(factor.system.pivot, sharpness, 1)
-    sharpness = jnp.where((lower > -far) | (upper < far), sharpness, 0)
-    tails = tail_bound(jnp.maximum(jnp.minimum(-lower, upper), 0), rows.df)
-    if rows.shift is not None:
-        tails = jnp.ones_like(tails)
-    return sharpness.max(), matmul(sharpness, tails)
-
-
 @partial(light_jit, static_argnames="genz")
 def _prepare(
-    solution: Solution, chosen: Choice | None, rtol: Array, reserved: Array, *, genz: bool
+    solution: Solution, chosen: Choice | None, rtol: Array, n: Array, reserved: Array, *, genz: bool
 ) -> tuple[Choice, Accuracy]:
     if chosen is None:
         proposal = genz_proposal(solution) if genz else tilting_proposal(solution)
@@ -161,7 +129,7 @@ def _prepare(
     worthwhile = (solution.status == 0) & ~solution.rows.zero_width.any()
     target = sampling_target(rtol, _known_rounding(solution), worthwhile)
     spent = jnp.where(chosen.number == choice.WITH_FACTOR, 0, reserved)
-    return chosen, Accuracy(target, *_unseen(solution), spent=spent)
+    return chosen, Accuracy(target, *unseen(solution, n), spent=spent)
 
 
 @light_jit

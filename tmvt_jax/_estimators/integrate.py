@@ -27,7 +27,7 @@ from .._running.points import Points, Uniforms
 from .._running.programs import heavy_jit, is_rehearsal, light_jit, medium_jit
 from .._running.progress import tick
 from .._running.rules import lasting_jvp
-from .._running.tally import Tally, empty_like, merge, relative_weights, replicate_error
+from .._running.tally import Tally, empty_like, merge, net_error, relative_weights, replicate_error
 from .._running.threads import map_threads, thread_count
 
 _WORK_A_THREAD = 150_000  # Points times rows: a millisecond or two.
@@ -54,13 +54,14 @@ class Accuracy(NamedTuple):
     """The error to aim for, and the error that the points cannot show.
 
     n points miss what has probability under 1 / n. If the weight changes by a share `sharpness`
-    there, that is a relative error of sharpness / n, though never more than `rare_mass` in all.
+    there, that is a relative error of sharpness / n, though never more than the rare mass in all.
     """
 
     rtol: Array  # Zero asks for no doubling.
     sharpness: Array
-    rare_mass: Array
+    log_rare_mass: Array
     spent: Array  # Points of the caller's n that are set aside for a pilot.
+    smooth: Array | bool = True  # If not, one net is taken to do no better than its parts.
 
 
 class Integral(NamedTuple):
@@ -70,8 +71,8 @@ class Integral(NamedTuple):
     n: Array
 
 
-def _is_float(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.floating)
+def float_leaves(tree: Any) -> list[Array]:
+    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
 
 
 @partial(jax.jit, static_argnames=("shape", "with_gradient"))
@@ -88,7 +89,7 @@ def _tally_chunk(
     shares = weights / jnp.maximum(count, 1).astype(weights.dtype)
     gradient = []
     if with_gradient:
-        gradient = list(filter(_is_float, jax.tree.leaves(pull_back(shares.ravel()))))
+        gradient = float_leaves(pull_back(shares.ravel()))
     if shape.progress:
         tick(shape.progress, count)
     own = jnp.arange(shape.streams)[:, None] == stream[None]
@@ -96,20 +97,26 @@ def _tally_chunk(
     return Tally(log_peak, count, (by_stream, gradient), (shares * weights).sum())
 
 
-def _summarise(tally: Tally, accuracy: Accuracy, streams: Any, *, kind: str) -> Integral:
+def _summarise(tally: Tally, accuracy: Accuracy, first: Stretch, *, kind: str) -> Integral:
     """`kind` is that of the streams, from `Settings`."""
-    by_stream, n = tally.linear[0], tally.length
+    by_stream, n, streams = tally.linear[0], tally.length, first.streams
     mean, size = by_stream.sum(), n.astype(by_stream.dtype)
     log_mean, per_mean = tally.log_peak + jnp.log(mean), 1 / jnp.where(mean > 0, mean, 1)
     second_moment = lax.stop_gradient(tally.quadratic * per_mean**2)
+    plain_variance, means = jnp.maximum(second_moment - 1, 0) / (size - 1), by_stream * per_mean
     if kind == "plain":
-        seen = jnp.sqrt(jnp.maximum(second_moment - 1, 0) / (size - 1))
+        seen = jnp.sqrt(plain_variance)
     else:
-        seen = replicate_error(by_stream * per_mean * streams, count=streams)
+        seen = replicate_error(means * streams, count=streams)
+    if kind == "nets" and not (isinstance(first.spacing, int) and first.spacing == 0):
+        of_one = net_error(
+            means * streams, streams, length=first.spacing, plain_variance=plain_variance
+        )
+        seen = jnp.where((first.spacing > 0) & accuracy.smooth, of_one, seen)
     if kind == "islands":  # Their means are about lognormal, and a few understate its spread.
-        of_logs = replicate_error(jnp.log(by_stream * per_mean + 1e-30), count=streams)
+        of_logs = replicate_error(jnp.log(means + 1e-30), count=streams)
         seen = jnp.maximum(seen, jnp.sqrt(jnp.expm1(of_logs**2 * streams) / streams))
-    at_most = jnp.exp(jnp.log(accuracy.rare_mass) - lax.stop_gradient(log_mean))
+    at_most = jnp.exp(accuracy.log_rare_mass - lax.stop_gradient(log_mean))
     unseen = jnp.fmin(accuracy.sharpness / size, at_most)
     effective_size = jnp.where(mean > 0, size / second_moment, 0)
     return Integral(log_mean, jnp.sqrt(seen**2 + unseen**2), effective_size, n)
@@ -135,7 +142,7 @@ def _run(
 
     def unfinished(state: tuple[Array, Tally]) -> Array:
         length, tally = state
-        more = _wants_more(_summarise(tally, accuracy, first.streams, kind=settings.kind), accuracy)
+        more = _wants_more(_summarise(tally, accuracy, first, kind=settings.kind), accuracy)
         return (length == 0) | (more & (length < first.stop << settings.doublings))
 
     def double(state: tuple[Array, Tally]) -> tuple[Array, Tally]:
@@ -161,9 +168,7 @@ def _integrate(
     settings: Settings, integrand: Integrand, key: Array, accuracy: Accuracy
 ) -> Integral:
     tally = _tally(settings, integrand, key, accuracy, with_gradient=False)
-    return _summarise(
-        tally, accuracy, settings.first_stretch(accuracy.spent).streams, kind=settings.kind
-    )
+    return _summarise(tally, accuracy, settings.first_stretch(accuracy.spent), kind=settings.kind)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -173,13 +178,14 @@ def _with_gradient(
     tally = _tally(settings, integrand, key, accuracy, with_gradient=True)
     by_stream, gradient = tally.linear
     per_mean = 1 / jnp.where(by_stream.sum() > 0, by_stream.sum(), 1)
-    streams = settings.first_stretch(accuracy.spent).streams
-    integral = _summarise(tally, accuracy, streams, kind=settings.kind)
+    integral = _summarise(
+        tally, accuracy, settings.first_stretch(accuracy.spent), kind=settings.kind
+    )
     return integral, [leaf * per_mean for leaf in gradient]
 
 
 @jax.jit
-def _inner_product(left: list[Array], right: list[Array]) -> Any:
+def inner_product(left: list[Array], right: list[Array]) -> Any:
     return sum((x * y).sum() for x, y in zip(left, right, strict=True))
 
 
@@ -189,7 +195,7 @@ def _integrate_jvp(
 ) -> tuple[Integral, Integral]:
     """Each chunk is differentiated as it is made, so no chunk is stored or computed twice."""
     integral, gradient = _with_gradient(settings, *primals)
-    change = _inner_product(gradient, list(filter(_is_float, jax.tree.leaves(tangents[0]))))
+    change = inner_product(gradient, float_leaves(tangents[0]))
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, integral)
     return integral, zeros._replace(log_mean=change)
 
@@ -208,14 +214,15 @@ _long_span = heavy_jit(_tally_span, static_argnums=0)
 
 @partial(light_jit, static_argnames="kind")
 def _gather(
-    one: Tally, other: Tally, accuracy: Accuracy, streams: Array, *, kind: str
+    one: Tally, other: Tally, accuracy: Accuracy, first: Stretch, *, kind: str
 ) -> tuple[Tally, Integral]:
     tally = merge(one, other)
-    return tally, _summarise(tally, accuracy, streams, kind=kind)
+    return tally, _summarise(tally, accuracy, first, kind=kind)
 
 
 def _eagerly(settings: Settings, integrand: Integrand, key: Array, accuracy: Accuracy) -> Integral:
     shape, stretch = settings.shared_shape(), settings.first_stretch(int(accuracy.spent))
+    first = Stretch._make(map(np.int32, stretch))
 
     def tallies_of(stretch: Stretch) -> list[Tally]:
         chunks = chunk_count(stretch, shape)
@@ -233,7 +240,7 @@ def _eagerly(settings: Settings, integrand: Integrand, key: Array, accuracy: Acc
         return map_threads(run, list(spans), threads)
 
     def add(so_far: tuple[Tally, Any], tally: Tally) -> tuple[Tally, Integral]:
-        return _gather(so_far[0], tally, accuracy, np.int32(stretch.streams), kind=settings.kind)
+        return _gather(so_far[0], tally, accuracy, first, kind=settings.kind)
 
     tallies = tallies_of(stretch)
     nothing = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), tallies[0])

@@ -23,9 +23,9 @@ from .._numerics.student import is_normal
 from .._problem.checks import nan_unless, value_status
 from .._problem.data import Data, row_faults
 from .._problem.definition import Known, Problem
+from .._proposals.secants import spread_order
 from .._running.chunks import power_of_two_below
 from .._running.hints import all_in_batch, runs_eagerly
-from .._running.nets import Settings
 from .._running.programs import medium_jit
 from .._running.rules import lasting_jvp
 from .._running.threads import map_threads, thread_count
@@ -33,13 +33,12 @@ from .censored import Row, Term, log_likelihood_of
 
 # Rows times d^2: in a batch on a CPU and elsewhere, and the most whose steps a gradient stores.
 _BATCH, _DEVICE_BATCH, _MOST_STORED = 2**12, 2**16, 2**19
-_MOST_GAIN = 25  # What a net usually saves in variance over plain points, at best.
 
 
 class _Shared(NamedTuple):
     scale: Array
     correlation: Array
-    cholesky: Array
+    cholesky: Array  # In the `spread_order`.
     df: Array
     status: Array
 
@@ -47,17 +46,18 @@ class _Shared(NamedTuple):
 class _Shape(NamedTuple):
     slots: int  # The most coordinates that any row may have censored.
     normal: bool
-    settings: Settings
+    n: int
 
 
 def _share(problem: Problem) -> _Shared:
     """The identity stands in for a bad sigma."""
     status, identity = value_status(problem), jnp.eye(len(problem.sigma))
+    order = spread_order(len(identity))
 
     def scaled(sigma: Array) -> tuple[Array, Array, Array]:
         scale = jnp.sqrt(jnp.diag(sigma))
         correlation = (sigma + sigma.T) / 2 / scale[:, None] / scale[None, :]
-        return scale, correlation, cholesky(correlation)
+        return scale, correlation, cholesky(correlation[order][:, order])
 
     definite = jnp.isfinite(scaled(lax.stop_gradient(problem.sigma))[2]).all()
     status = first_failure((status != 0, status), (~definite, Status.INVALID_SIGMA))
@@ -78,7 +78,8 @@ def _batch(shape: _Shape, key: Array, shared: _Shared, data: Data, index: Array)
         jnp.where(good, x, y) for x, y in zip(data, (-jnp.inf, jnp.inf, 0), strict=True)
     )
     kinds = _kinds(lower, upper)
-    order = jnp.argsort(kinds, axis=1, stable=True)
+    spread = spread_order(kinds.shape[1])
+    order = jnp.asarray(spread)[jnp.argsort(kinds[:, spread], axis=1, stable=True)]
 
     def standardised(top: Array, bottom: Array) -> Array:
         finite = jnp.isfinite(top - bottom)
@@ -88,7 +89,7 @@ def _batch(shape: _Shape, key: Array, shared: _Shared, data: Data, index: Array)
         )
 
     factors = lax.cond(
-        all_in_batch(jnp.diff(kinds, axis=1) >= 0),
+        all_in_batch(jnp.diff(kinds[:, spread], axis=1) >= 0),
         lambda: jnp.broadcast_to(shared.cholesky[None], (len(order), *shared.cholesky.shape)),
         lambda: jax.vmap(lambda own: cholesky(shared.correlation[own][:, own]))(order),
     )
@@ -97,9 +98,7 @@ def _batch(shape: _Shape, key: Array, shared: _Shared, data: Data, index: Array)
     counts = ((kinds == kind).sum(1, dtype=jnp.int32) for kind in (0, 1))
     rows = Row(value, standardised(upper, loc), standardised(upper, lower), factors, *counts)
     known = Known(independent=True, normal=shape.normal)
-    one = partial(
-        log_likelihood_of, df=shared.df, slots=shape.slots, known=known, settings=shape.settings
-    )
+    one = partial(log_likelihood_of, df=shared.df, slots=shape.slots, known=known, n=shape.n)
     terms = jax.vmap(one)(rows, jax.vmap(partial(jax.random.fold_in, key))(index))
     log_jacobian = jnp.where(kinds == 0, jnp.log(scale), 0).sum(1)
     status = first_failure((status != 0, status), (True, terms.status))
@@ -108,9 +107,8 @@ def _batch(shape: _Shape, key: Array, shared: _Shared, data: Data, index: Array)
 
 
 def _summed(terms: Term, xp: Any) -> Likelihood:
-    # The halves of a net differ by more than its error, and with few rows may agree by chance.
-    variance = terms.variance.sum() + terms.plain_variance.max(initial=0) / _MOST_GAIN
-    bias = terms.variance.sum() / 2  # Of the logs of unbiased estimates.
+    variance = terms.variance.sum()
+    bias = variance / 2  # Of the logs of unbiased estimates.
     total = terms.log_prob.sum()
     std_error = xp.sqrt(
         variance + bias**2 + (terms.rounding**2).sum() + (xp.finfo(total.dtype).eps * total) ** 2
@@ -211,7 +209,7 @@ def likelihood(key: Array, data: Data, problem: Problem, n: int) -> Likelihood:
     if is_concrete(data.lower, data.upper):
         slots = int((_kinds(data.lower, data.upper) == 1).sum(1).max())
     normal = is_concrete(problem.df) and bool(is_normal(np.asarray(problem.df)))
-    shape = _Shape(slots, normal, Settings(2, power_of_two_below(n - 1), None, slots))
+    shape = _Shape(slots, normal, 2 * power_of_two_below(n - 1))
     size = max((_BATCH if on_cpu() else _DEVICE_BATCH) // max(d * d, 32), 1)
     problem = problem._replace(root=None)
     if not runs_eagerly((key, data, problem)):

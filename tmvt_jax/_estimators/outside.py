@@ -192,7 +192,9 @@ def _prepare(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
     target = sampling_target(rtol, faces.rounding, worthwhile)
     # Two faces may be crossed together too seldom for any point to show it.
     sharpness = jnp.where((multiplicity > 0).sum() > 1, 0.5, 0)
-    return mixture, Accuracy(target, sharpness, rare_mass=jnp.ones(()), spent=jnp.int32(0))
+    return mixture, Accuracy(
+        target, sharpness, jnp.zeros(()), jnp.int32(0), smooth=jnp.array(False)
+    )
 
 
 @light_jit

@@ -52,7 +52,9 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: "lower and upper must be free of NaN, with lower <= upper.",
     Status.INVALID_SIGMA: (
         "sigma must be finite, symmetric and positive semi-definite. A call with concrete values "
-        "names the entry or the eigenvalue at fault."
+        "names the entry or the eigenvalue at fault. In float32 a Vecchia kernel with traced "
+        "parameters also fails on points far from the origin, unless it takes a - b first: "
+        "subtract an origin, or enable x64."
     ),
     Status.INVALID_DF: "df must be positive; use inf for the normal.",
     Status.INVALID_LOC: (

@@ -17,7 +17,7 @@ from .progress import Bar
 
 _GROUP = 32  # Points: a few vectors, and as many as the shortest streams in common use.
 # Up to this many points, the streams are the parts of one net. That has a few times less error than
-# separate nets, but the spread of its parts shows theirs, so the reported error is too large.
+# separate nets, but can only estimate its own (`net_error`).
 _MOST_IN_ONE_NET = 2100
 _LONG_RUN = 11_000  # Points. Above the default, whose first call should be short.
 

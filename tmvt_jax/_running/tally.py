@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import scipy.linalg
 from jax import Array, lax
 
 FEW_POINTS = 25  # Below this effective sample size, a standard error means little.
@@ -58,3 +59,28 @@ def replicate_error(values: Array, *, count: Any = None) -> Array:
     else:
         variance = values.var(where=jnp.arange(len(values)) < count)
     return jnp.sqrt(variance / jnp.maximum(count - 3, 1))
+
+
+def net_error(parts: Array, count: Any, *, length: Any, plain_variance: Array) -> Array:
+    """The standard error of the mean of one scrambled net, from the means of its parts.
+
+    Each of `count` parts, 12 to 24, is a net of `length` points. Their spread shows the error of
+    separate nets, which is 1 to 20 times too large: the whole net also balances what they do not.
+    Two signs tell how much, with powers fitted to runs on many keys, which the audit checks:
+
+    - The parts' Walsh contrasts are uneven. The large ones cancel in the whole, and the typical one
+      shows what is left.
+    - The parts are already far better than plain points, whose mean has `plain_variance`.
+    """
+    parts, separate = lax.stop_gradient(parts), replicate_error(parts, count=count) ** 2
+    used, tiny = jnp.arange(len(parts)) < count, jnp.finfo(parts.dtype).tiny
+    deviations = jnp.where(used, parts - parts.mean(where=used), 0)
+    signs = scipy.linalg.hadamard(32, parts.dtype)[1:16, : min(len(parts), 16)]
+    contrasts = (signs * deviations[None, :16]).sum(1) ** 2
+    evenness = jnp.exp(jnp.log(contrasts / (contrasts.mean() + tiny) + 0.02).mean())
+    gain = jnp.fmin(separate / jnp.maximum(plain_variance, tiny), 1)
+    left = jnp.minimum(3 * evenness**1.5 * gain ** (2 / jnp.log2(jnp.maximum(length, 16))), 1)
+    # That holds for 16 parts. Any other count is a few nets, one for each of its binary digits.
+    digits = jnp.arange(5, dtype=jnp.int32)
+    sizes = (count & (1 << digits)).astype(parts.dtype)
+    return jnp.sqrt(separate * (sizes * left ** (digits.astype(parts.dtype) / 4)).sum() / count)
