@@ -4,7 +4,7 @@
 2. Many nodes together act as a wall, so the true law is skewed. Turn the axes to face the walls.
 3. Along each axis, tabulate the true density, with the other axes as added noise, and fit a warp
    to it (`warps.py`).
-4. For a t, do 1 and 3 at a few scales. The fits' probabilities give the proposal for s (`scales.py`).
+4. For a t, do 1 and 3 at a few scales. Their probabilities give the proposal for s (`scales.py`).
 """
 
 from functools import partial
@@ -59,8 +59,8 @@ def fit_factors(
     return propagate(field, solve, centre, rounds=_ROUNDS, start=start)
 
 
-def _knots(field: Field[Factors], fit: Fit, axes: Array) -> Array:
-    """For each column of `axes`."""
+def _knots(field: Field[Factors], fit: Fit, axes: Array, blur: Array) -> Array:
+    """For each column of `axes`. `blur` is a variance to add to each node."""
     factors, rank, s = field.root, len(axes), jnp.exp(fit.log_s)
     at, centre = fit.marginals, fit.marginals.centre[:, 0]
     effects, precision = matmul(factors.loadings, axes), fit.sites.stiffness / at.own
@@ -83,7 +83,7 @@ def _knots(field: Field[Factors], fit: Fit, axes: Array) -> Array:
                 rest * push**2 / 2 * box.bounded[:, None, None]
             ).sum(0)
 
-        nodes = field.box, effects, at.mean[:, 0], at.variance, at.own, precision, force
+        nodes = field.box, effects, at.mean[:, 0], at.variance, at.own + blur, precision, force
         prior = -t * (matmul(centre, axes)[:, None] + t * (axes**2).sum(0)[:, None] / 2)
         return prior + over_nodes(of_block, nodes, t.size).sum(0)
 
@@ -150,7 +150,9 @@ def propose_axes(field: Field[Factors], fit: Fit) -> Axes:
         triangle, centre = _triangle(field.root, fit.sites), fit.marginals.centre[:, 0]
         log_mass = fit.log_mass + jnp.log(jnp.diag(triangle)).sum()
         log_mass -= (fit.marginals.normals[:, 0] ** 2).sum() / 2
-        return fit.log_s, centre, triangle, _knots(field, fit, matmul(triangle, rotation)), log_mass
+        # A steep node cuts the first axis exactly, and does so most smoothly if the warp is smooth.
+        knots = _knots(field, fit, matmul(triangle, rotation), blur=(6 * least_sd) ** 2)
+        return fit.log_s, centre, triangle, knots, log_mass
 
     if field.known.normal:
         return Axes._make([*(x[None] for x in at_scale(fit)[:4]), rotation, least_sd, None])
