@@ -48,10 +48,11 @@ class Axes(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """Normals that are added to the hard nodes."""
+    """What is added to the hard nodes. Arrays are (D,)."""
 
     key: Array
-    sd: Array  # (D,)
+    sd: Array
+    widened: Array  # For a derivative, where a random sign has less noise than a normal.
 
 
 def over_nodes(f: Callable[[Any], Any], nodes: Any, points: int) -> Any:
@@ -95,13 +96,15 @@ def only(box: Box, kept: Array) -> Box:
     )
 
 
-def _normals(key: Array, nodes: Array, needed: Array, points: int) -> Array:
-    """(nodes, points). Most blocks need none."""
+def _noise(key: Array, points: int, sd: Array, widened: Array, nodes: Array) -> Array:
+    """(nodes, points), for a block of nodes. Most blocks have none."""
 
     def drawn() -> Array:
-        return jax.vmap(lambda k: jax.random.normal(jax.random.fold_in(key, k), (points,)))(nodes)
+        z = jax.vmap(lambda k: jax.random.normal(jax.random.fold_in(key, k), (points,)))(nodes)
+        return jnp.where(widened[:, None], jnp.sign(z), z)
 
-    return lax.cond(all_in_batch(~needed), partial(jnp.zeros, (len(nodes), points)), drawn)
+    zeros = partial(jnp.zeros, (len(nodes), points))
+    return sd[:, None] * lax.cond(all_in_batch(sd == 0), zeros, drawn)
 
 
 def room_along(
@@ -114,7 +117,7 @@ def room_along(
         box, loadings, *own = block
         mean, rate = _means(loadings, start), _means(loadings, direction)
         if noise is not None:
-            mean += own[0][:, None] * _normals(noise.key, own[1], own[0] != 0, len(s))
+            mean += _noise(noise.key, len(s), *own)
         rate = jnp.where(jnp.abs(rate) > 1 / far, rate, 1 / far)
         low, high = (
             (s[None] * jnp.clip(bound, -far * far, far * far)[:, None] - mean) / rate
@@ -122,7 +125,7 @@ def room_along(
         )
         return jnp.minimum(low, high).max(0), jnp.maximum(low, high).min(0)
 
-    own = () if noise is None else (noise.sd, jnp.arange(len(noise.sd)))
+    own = () if noise is None else (noise.sd, noise.widened, jnp.arange(len(noise.sd)))
     low, high = over_nodes(of_block, (only(box, factors.sd == 0), factors.loadings, *own), len(s))
     return jnp.clip(low.max(0), -far, far), jnp.clip(high.min(0), -far, far)
 
@@ -225,7 +228,8 @@ class FactorWeights(NamedTuple):
 
         def hardened(own: FactorWeights, sd: Array) -> Array:
             factors = own.factors._replace(sd=jnp.where(self.axes.least_sd > 0, 0, own.factors.sd))
-            return own._replace(factors=factors)._weighed(every, Noise(key_of(u), sd))[0]
+            noise = Noise(key_of(u), sd, widened=jnp.abs(sd) > 1.001 * own.factors.sd)
+            return own._replace(factors=factors)._weighed(every, noise)[0]
 
         return weigh_steep(hardened, fixed, lambda own: own.factors, self.axes.least_sd)
 
