@@ -18,11 +18,13 @@ from numpyro.distributions.batch_util import vmap_over
 from ._distribution import TruncatedMVT
 from ._estimators.request import DEFAULT_N
 from ._interface.inputs import is_concrete, refuse
+from ._interface.platform import or_x64
 from ._running.boundary import public
 
 Shape = tuple[int, ...]
 
 BOUND = constraints.dependent(is_discrete=False, event_dim=1)
+_COARSEST = 0.005  # Deviations between floats at loc. Near here a normaliser starts to be refused.
 
 
 def public_method(method: Callable[..., Array]) -> Callable[..., Array]:
@@ -57,6 +59,8 @@ class FromMultivariateT(Distribution):
     def _finish(self, validate_args: bool | None) -> None:
         """The last step of a constructor."""
         self._ranks = tuple(map(len, self._batch_shapes()))
+        if "lower" in self.arg_constraints and is_concrete(self.loc, self.sigma):
+            _refuse_far_location(np.asarray(self.loc), np.asarray(self.sigma))
         super().__init__(
             self._own_batch_shape(), self.sigma.shape[-1:], validate_args=validate_args
         )
@@ -125,6 +129,17 @@ class FromMultivariateT(Distribution):
             for name, shape in shapes.items()
         )
         return jnp.broadcast_shapes(*batches), shapes["sigma"][-1:] or (1,)
+
+
+def _refuse_far_location(loc: np.ndarray, sigma: np.ndarray) -> None:
+    """Parameters are JAX arrays and so not centred, and a failure inside would be a bare NaN."""
+    variance = np.diagonal(sigma, axis1=-2, axis2=-1)
+    step = np.finfo(loc.dtype).eps * np.abs(np.nan_to_num(loc, posinf=0, neginf=0)).astype(float)
+    cause = (
+        f"is so many deviations from 0 that rounding to {loc.dtype} would decide the results. "
+        f"Subtract a rough centre from it, the bounds and the data{or_x64()}"
+    )
+    refuse("loc", (variance > 0) & (step > _COARSEST * np.sqrt(np.abs(variance))), cause)
 
 
 def ending_in(d: int, name: str, value: Array) -> Array:

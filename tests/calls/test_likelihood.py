@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import tmvt_jax as tmvt
 from tmvt_jax import Status
@@ -84,6 +84,54 @@ def test_probit_error_and_its_report():
     assert np.sqrt(np.mean([(fit.log_prob - np.array(expected)) ** 2 for fit in fits])) < 1.5e-3
     spread = np.sqrt(np.mean([(fit.total - sum(expected)) ** 2 for fit in fits]))
     assert spread < np.mean([fit.std_error for fit in fits]) < 2.5 * spread
+
+
+def equicorrelated(rho, lower, upper):
+    """Each row's log probability for the normal, by the trapezoid rule over the factor."""
+    factor, mass = np.linspace(-8, 8, 201), 1.0
+    for a, b in zip(lower.T, upper.T, strict=True):
+        a, b = ((x[:, None] - rho**0.5 * factor[None]) / (1 - rho) ** 0.5 for x in (a, b))
+        mass = mass * special.ndtr(np.minimum(b, -a))  # One of the two bounds is infinite.
+    return np.log(np.trapezoid(mass * stats.norm.pdf(factor)[None], factor))
+
+
+@pytest.mark.filterwarnings("ignore:A few points carry")
+@pytest.mark.parametrize(
+    ("d", "rho", "rows", "data"),
+    [
+        pytest.param(2, 0.8, 100_000, "unrelated", marks=pytest.mark.guard),
+        pytest.param(12, 0.9, 4000, "probit", marks=pytest.mark.guard),
+        pytest.param(12, 0.95, 100_000, "probit", marks=pytest.mark.slow),
+        pytest.param(5, 0.95, 100_000, "unrelated", marks=pytest.mark.slow),
+    ],
+)
+def test_no_row_is_far_off_in_silence(d, rho, rows, data):
+    rng, sigma = np.random.default_rng(0), structured(d, rho)
+    upper = 1.5 * rng.normal(size=(rows, d + 1))[:, :d]
+    lower = np.full_like(upper, -inf)
+    if data == "probit":
+        cuts = upper / 2
+        above = rng.multivariate_normal(np.zeros(d), sigma, rows) > cuts
+        lower, upper = np.where(above, cuts, -inf), np.where(above, inf, cuts)
+    fit, expected = tmvt.log_likelihood(KEY, lower, upper, sigma), equicorrelated(rho, lower, upper)
+    errors, sound = np.asarray(fit.log_prob) - expected, np.asarray(fit.status) == 0
+    assert np.abs(errors[sound]).max() < 0.02
+    assert (~sound).mean() < 1e-3
+    assert abs(errors.sum()) < 4 * fit.std_error < 4 * 3 * np.linalg.norm(errors)
+
+
+@pytest.mark.guard
+def test_it_is_smooth_where_a_row_takes_more_points():
+    """Along this path the rows go from one block of points to several."""
+    upper = np.array([[2.0, -1, 0.5, -2], [1, 0, -1.5, 2]])
+
+    def total(rho):
+        return tmvt.log_likelihood(KEY, None, upper, (1 - rho) * jnp.eye(4) + rho).total
+
+    both, rhos = jax.jit(jax.value_and_grad(total)), np.linspace(0.5, 0.98, 1201)
+    values, slopes = np.transpose([both(rho) for rho in rhos])
+    by_simpson = (slopes[:-2] + 4 * slopes[1:-1] + slopes[2:]) * (rhos[1] - rhos[0]) / 3
+    np.testing.assert_allclose(values[2:] - values[:-2], by_simpson, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -80,10 +80,36 @@ def test_noncentral(p):
     assert_solves(found, p, "lower", 5, 0.0, 1.0, 3 * LOC)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("df", [0.7, 5, inf])
+@pytest.mark.parametrize("p", [1e-9, 0.05, 0.5, 0.55, 0.95])
+def test_one_row_where_the_first_guess_is_exact(df, p):
+    law = stats.t(df, 2, 3)
+    for tail, outside, expected in [
+        ("lower", False, law.ppf(p)),
+        ("upper", False, law.isf(p)),
+        ("lower", True, law.isf(p)),
+    ]:
+        found = tmvt.quantile(KEY, p, [[9]], df, 2, tail=tail, outside=outside)
+        assert found.value == approx(expected, rel=1e-8)
+        assert found.std_error < 1e-8 * (1 + abs(expected))
+    both = tmvt.quantile(KEY, p, 1, df, tail="both", outside=True)
+    assert both.value == approx(stats.t.isf(p / 2, df), rel=1e-8)
+
+
 def test_a_constant_row_makes_the_probability_jump():
     found = tmvt.quantile(KEY, 0.5, np.diag([1.0, 0]), loc=[0, 2])
     assert found.value == approx(2, abs=1e-9)
+    assert tmvt.quantile(KEY, 0.5, [[0.0]], tail="both").value == approx(0, abs=1e-20)
+
+
+@pytest.mark.guard
+def test_at_a_jump_the_gradient_follows_the_constant_row():
+    def value(loc):
+        return tmvt.quantile(KEY, 0.95, np.diag([0.0, 1, 1, 1]), 4.0, loc, n=1024).value
+
+    gradient = jax.jit(jax.grad(value))
+    np.testing.assert_allclose(gradient(np.array([9.0, 0, 0, 0])), [1, 0, 0, 0], atol=1e-12)
+    np.testing.assert_allclose(gradient(np.array([1.0, 0, 0, 0])), [0, *3 * [1 / 3]], atol=0.01)
 
 
 def test_it_is_smooth_where_the_estimate_changes_sides():

@@ -52,6 +52,7 @@ TOO_SHORT = Refused("past must .* at least m = 3")
 EMPTY = Refused("x has no rows")
 INFINITE = Refused("must be finite; use importance")
 COARSE = Refused("float32.*shift .* the box", only_in="float32")
+UNCENTRED = Refused("float32.*Subtract a rough centre", only_in="float32")
 
 NO_DATA = Inapplicable("it takes no data and makes no draws")
 NO_MATRIX = Inapplicable("it takes no matrix of constraints")
@@ -119,19 +120,19 @@ ROWS = [
 
     #   one row    one coord. constant   zero row   no bound   no data    far        labelled
     Row("numpyro.TruncatedMultivariateT.log_prob", core.truncated_log_prob, SMALL, NORMAL).at(
-        ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        ok,        ok),
+        ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.TruncatedMultivariateT.support", core.truncated_support, SMALL, NORMAL).at(
-        ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        ok,        ok),
+        ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.TruncatedMultivariateT.__init__ .sample", core.truncated_sample, SMALL, NORMAL).at(
-        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        ok,        ok,        ok),
+        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.TruncatedMultivariateT.mean .variance", core.truncated_moments, SMALL, NORMAL).at(
-        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        NO_DATA,   ok,        ok),
+        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        NO_DATA,   UNCENTRED, ok),
     Row("numpyro.CensoredMultivariateT.log_prob", core.censored_log_prob, SMALL, NORMAL).at(
-        ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        ok,        ok),
+        ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.CensoredMultivariateT.__init__ .sample", core.censored_sample, SMALL, NORMAL).at(
-        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        ok,        ok,        ok),
+        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.CensoredMultivariateT.mean .variance", core.censored_moments, SMALL, NORMAL).at(
-        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        NO_DATA,   ok,        ok),
+        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        NO_DATA,   UNCENTRED, ok),
     Row("numpyro.MultivariateProbit.__init__ .log_prob", core.probit_log_prob, SMALL, NORMAL).at(
         ok,        ok,        INVALID,   NO_MATRIX, NO_BOUNDS, ok,        NO_ORIGIN, ok),
     Row("numpyro.MultivariateProbit.sample", core.probit_sample, SMALL, NORMAL).at(

@@ -48,6 +48,7 @@ def posterior_integral(f):
 
 def assert_close(result, exact):
     assert result.status == Status.OK
+    assert np.all(np.asarray(result.std_error) < 0.05 * np.abs(exact))  # Or any value would pass.
     assert np.all(np.abs(np.asarray(result.value) - exact) < 4 * np.asarray(result.std_error))
 
 

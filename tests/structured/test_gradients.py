@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
+from scipy import integrate, stats
 
 import tmvt_jax as tmvt
 
@@ -63,6 +64,51 @@ def check(kind, at, *, outside=False):
 @pytest.mark.parametrize("kind", ["Precision", "LowRank", "Vecchia"])
 def test_inside(kind):
     check(kind, np.array([-0.5, 2.0, 20.0, PHI, 0.1]))
+
+
+def slopes_at_a_steep_node(bound, others):
+    """For D[0] = 0: the probability, and its derivatives in that node's variance and bound.
+
+    The node is 0.6 times the factor. By the heat equation the first is half a second derivative.
+    """
+
+    def density(x):
+        return stats.norm.pdf(x, scale=0.6) * stats.norm.cdf(others, x, 0.8) ** (D - 1)
+
+    prob = integrate.quad(density, -8, bound, epsabs=1e-13)[0]
+    return prob, np.array([slope(lambda h: density(bound + h)) / 2, density(bound)])
+
+
+@pytest.mark.parametrize(
+    ("outside", "bound", "others", "spread"),
+    [
+        pytest.param(False, -0.5, 2.0, 0.02, marks=pytest.mark.guard),
+        pytest.param(True, 1.5, 4.0, 0.3, marks=pytest.mark.slow),
+    ],
+)
+def test_a_coordinate_with_next_to_no_variance_of_its_own(outside, bound, others, spread):
+    def log_prob(x, key):
+        sigma = tmvt.LowRank(np.full(D, 0.6), jnp.full(D, 0.64).at[0].set(x[0]))
+        upper = jnp.full(D, others).at[0].set(x[1])
+        return tmvt.probability(key, None, upper, sigma, outside=outside, n=4096).log_prob
+
+    gradient, (prob, slopes) = jax.jit(jax.grad(log_prob)), slopes_at_a_steep_node(bound, others)
+    expected = slopes / (prob - outside)
+    for variance in (1e-6, 1e-10, 0):
+        runs = np.array([gradient(np.array([variance, bound]), key) for key in range(8)])
+        assert_mean(runs, expected, slack=[0.01, 1e-4] * abs(expected))
+        assert (runs.std(0) < spread * abs(expected)).all()
+
+
+def test_a_variance_of_zero_has_a_derivative_among_few_rows():
+    upper = np.where(np.arange(D) == 0, 0.3, np.inf)
+
+    def log_prob(variance):
+        sigma = tmvt.LowRank(np.full(D, 0.6), jnp.full(D, 0.64).at[0].set(variance))
+        return tmvt.probability(KEY, None, upper, sigma).log_prob
+
+    expected = slope(lambda h: stats.norm.logcdf(0.3 / (0.36 + h) ** 0.5), 1e-6)
+    assert float(jax.jit(jax.grad(log_prob))(0.0)) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -41,6 +41,17 @@ def test_boxes_from_the_body_to_the_far_tail(kind):
         assert estimate.log_prob < estimate.log_upper_bound
 
 
+@pytest.mark.parametrize(
+    ("bound", "df", "inside"), [(6, 4, 0.9836753), (30, 1, 0.9575209), (1e6, 0.1, 0.7685021)]
+)
+def test_a_wide_box_keeps_the_mass_at_its_small_scales(bound, df, inside):
+    """Its mass falls off a cliff in the scale. The values are from the audit's quadrature."""
+    sigma = tmvt.LowRank(np.full(150, 0.9**0.5), 0.1)
+    for key in range(5):
+        estimate = tmvt.probability(key, -bound, bound, sigma, df, method="tilting")
+        assert_close(estimate, np.log(inside), most_error=2e-3)
+
+
 @slow
 @pytest.mark.parametrize("kind", FIELDS)
 def test_the_normal_in_both_precisions(kind, precision):
