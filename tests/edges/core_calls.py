@@ -40,7 +40,8 @@ def probability_outside(case):
     expected = -np.expm1(judges.log_prob(case.edge))
     assert estimate.status == 0
     error = estimate.prob * estimate.rel_error
-    assert_estimates(estimate.prob, error, expected, ceiling=5e-3, slack=SCIPY_ERROR * expected)
+    slack = SCIPY_ERROR * expected + 1e-12  # The judge leaves out remote bounds.
+    assert_estimates(estimate.prob, error, expected, ceiling=5e-3, slack=slack)
 
 
 def log_lower_bound(case):
