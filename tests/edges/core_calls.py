@@ -240,6 +240,15 @@ def truncated_log_prob(case):
     assert_near(law.log_prob(x), _log_densities(_as_box(case.edge)), 5e-3)
 
 
+def truncated_wrapped(case):
+    """All rows as one event, with the second masked. NumPyro's wrappers take arrays alone."""
+    law, x = numpyro.TruncatedMultivariateT(**case.box), case.edge.data + case.origin
+    kept, expected = np.arange(len(x)) != 1, _log_densities(_as_box(case.edge))
+    assert_near(law.expand([len(x)]).to_event(1).log_prob(x), expected.sum(), 0.015)
+    assert_near(law.mask(kept).log_prob(x), expected * kept, 5e-3)
+    assert_near(law.to_event(0).log_prob(x), expected, 5e-3)
+
+
 def truncated_support(case):
     """Of points in sigma's order, as NumPyro passes them. The last is outside any bound."""
     law, edge = numpyro.TruncatedMultivariateT(**case.box), case.edge
@@ -263,7 +272,9 @@ def _clipped(edge, x):
 
 
 def censored_log_prob(case):
-    edge, x = case.edge, _clipped(case.edge, 3 * case.edge.data - 1.7)
+    """Within limits, one row is censored in every coordinate, one in none and one in two."""
+    edge, push = case.edge, np.array([[3, 3, -3, -3], [0, 0, 0, 0], [-3, 0, -3, 0]])
+    x = _clipped(edge, edge.data + push[: len(edge.data), : len(edge.loc)])
     value = numpyro.CensoredMultivariateT(**case.box).log_prob(case.place(x))
     lower, upper = np.where(x == edge.lower[None], -inf, x), np.where(x == edge.upper[None], inf, x)
     assert_near(value, judges.log_likelihoods(edge, lower, upper, edge.loc[None]), 0.01)

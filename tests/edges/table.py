@@ -66,7 +66,7 @@ IMPOSSIBLE = {("constant_row", "Precision"): Inapplicable("a constant has no fin
 
 # Above 128 coordinates, these forms become a small dense problem and compile little.
 REDUCED = SMALL | FEW_BOUNDS
-SHARED = SMALL | NORMAL  # These share their programs in most calls.
+OTHERS = NORMAL | FEW_BOUNDS  # For calls that treat any large sigma as a field.
 
 # fmt: off
 ROWS = [
@@ -89,37 +89,39 @@ ROWS = [
         ok,        ok,        SINGULAR,  NO_MATRIX, ok,        ok,        ok,        ok),
     Row("log_likelihood", core.log_likelihood_observed, REDUCED, NORMAL).at(
         ok,        ok,        SINGULAR,  NO_MATRIX, NO_BOUNDS, ok,        ok,        ok),
-    Row("quantile", core.quantile, SHARED).at(
+    Row("quantile", core.quantile, SMALL | NORMAL).at(
         ok,        ok,        ok,        ok,        NO_BOUNDS, NO_DATA,   ok,        ok),
-    Row("log_lower_bound", core.log_lower_bound, SHARED).at(
+    Row("log_lower_bound", core.log_lower_bound, SMALL, NORMAL).at(
         ok,        ok,        ok,        slow,      ok,        NO_DATA,   ok,        ok),
-    Row("approximate_gibbs", core.approximate_gibbs, SHARED, FEW_BOUNDS).at(
+    Row("approximate_gibbs", core.approximate_gibbs, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        N_IS_0,    ok,        ok),
 
     #   one row    one coord. constant   zero row   no bound   no data    far        labelled
-    Row("TruncatedMVT.__init__ .estimate .status", core.law_estimate, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.__init__ .estimate .status", core.law_estimate, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        NO_DATA,   ok,        ok),
-    Row("TruncatedMVT.sample .acceptance", core.law_sample, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.sample .acceptance", core.law_sample, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        ok,        ok,        ok),
-    Row("TruncatedMVT.weighted_sample", core.law_weighted_sample, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.weighted_sample", core.law_weighted_sample, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        N_IS_0,    ok,        ok),
-    Row("TruncatedMVT.rel_error_bound", core.law_rel_error_bound, SHARED).at(
+    Row("TruncatedMVT.rel_error_bound", core.law_rel_error_bound, SMALL, NORMAL).at(
         ok,        ok,        ok,        slow,      ok,        NO_DATA,   ok,        ok),
-    Row("TruncatedMVT.logpdf", core.law_logpdf, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.logpdf", core.law_logpdf, SMALL, OTHERS).at(
         ok,        ok,        SINGULAR,  slow,      ok,        ok,        ok,        ok),
-    Row("TruncatedMVT.marginal_logpdf", core.law_marginal_logpdf, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.marginal_logpdf", core.law_marginal_logpdf, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        ok,        ok,        ok),
-    Row("TruncatedMVT.cdf", core.law_cdf, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.cdf", core.law_cdf, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        ok,        ok,        ok),
-    Row("TruncatedMVT.mean", core.law_mean, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.mean", core.law_mean, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        NO_DATA,   ok,        ok),
-    Row("TruncatedMVT.cov", core.law_cov, SHARED).at(
+    Row("TruncatedMVT.cov", core.law_cov, SMALL, NORMAL).at(
         ok,        ok,        ok,        slow,      ok,        NO_DATA,   ok,        ok),
-    Row("TruncatedMVT.expect", core.law_expect, SHARED, FEW_BOUNDS).at(
+    Row("TruncatedMVT.expect", core.law_expect, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        NO_DATA,   ok,        ok),
 
     #   one row    one coord. constant   zero row   no bound   no data    far        labelled
     Row("numpyro.TruncatedMultivariateT.log_prob", core.truncated_log_prob, SMALL, NORMAL).at(
+        ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
+    Row("numpyro.TruncatedMultivariateT.expand .mask .to_event", core.truncated_wrapped, SMALL).at(
         ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.TruncatedMultivariateT.support", core.truncated_support, SMALL, NORMAL).at(
         ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
@@ -217,5 +219,4 @@ EXEMPT = {
         f"{name}.validate_args": "it takes a flag, and each constructor runs it"
         for name in _NUMPYRO
     },
-    **{f"{name}.support": "it is a constraint of NumPyro's own" for name in _NUMPYRO[1:]},
 }

@@ -12,8 +12,9 @@ def test_every_public_call_has_a_row_or_a_reason():
         if kind in ("function", "property")
     }
     covered = {call for row in ROWS for call in row.calls}
-    assert not public - covered - set(EXEMPT), "give these a row in tests/edges/table.py"
-    assert not (covered | set(EXEMPT)) - public, "these are not public calls"
+    missing, unknown = public - covered - set(EXEMPT), (covered | set(EXEMPT)) - public
+    assert not missing, f"give {sorted(missing)} a row in tests/edges/table.py"
+    assert not unknown, f"{sorted(unknown)} are not public calls"
     assert not covered & set(EXEMPT)
 
 
