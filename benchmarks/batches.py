@@ -6,6 +6,7 @@ The gradient is in sigma and the means. On JAX 0.10, version 0.1.0 may never ret
 import sys
 import warnings
 from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
@@ -88,6 +89,31 @@ def correlations() -> None:
         )
 
 
+def tails() -> None:
+    """How many of 100,000 rows are flagged, and how many others are over 2% off.
+
+    They are 50,000 on each of two keys. Those on which the keys differ most get 2^16 points.
+    """
+    lags = np.abs(np.subtract.outer(range(12), range(12)))
+    sigmas = {"equal": np.where(lags, 0.95, 1), "AR(1)": 0.95**lags}
+    for (name, sigma), df in product(sigmas.items(), (np.inf, 5)):
+        lower, upper, means = probit_data(sigma, 50_000)
+        with warnings.catch_warnings(action="ignore"):
+            fits = [tmvt.log_likelihood(key, lower, upper, sigma, df, means) for key in (0, 1)]
+        log_probs, sound = (
+            np.array([x.log_prob for x in fits]),
+            np.array([x.status for x in fits]) == 0,
+        )
+        rows = np.argsort(np.ptp(log_probs, axis=0))[-100:]
+        truth = tmvt.log_likelihood(2, lower[rows], upper[rows], sigma, df, means[rows], n=2**16)
+        errors = np.abs(log_probs[:, rows] - np.asarray(truth.log_prob))[sound[:, rows]]
+        print(
+            f"{name}, df {df}: {np.sum(~sound)} flagged; of the rest, {np.sum(errors > 0.02)} over "
+            f"2%, and the worst {errors.max():.3f}",
+            flush=True,
+        )
+
+
 def million() -> None:
     """It runs first, since the peak is that of the whole process."""
     sigma = 0.5 * np.eye(5) + 0.5
@@ -102,4 +128,7 @@ def million() -> None:
 
 if __name__ == "__main__":
     sections = {f"{d},{n}": partial(compare, d, n) for d in (5, 12) for n in (256, 1024)}
-    run({"million": million} | sections | {"correlations": correlations}, sys.argv[1:])
+    run(
+        {"million": million} | sections | {"correlations": correlations, "tails": tails},
+        sys.argv[1:],
+    )

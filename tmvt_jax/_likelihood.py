@@ -50,9 +50,9 @@ def log_likelihood(
             `Precision` or `Vecchia` of over 128 coordinates has first derivatives alone.
         df: Degrees of freedom, any positive real; inf is the normal.
         loc: The location, of shape (N, d) or (d,), or a scalar.
-        n: Points for each row, rounded up to a power of two. A row with at most one censored
-            coordinate needs none, and is exact. A row of a large structured sigma takes at least
-            2,048 unless all of it is observed.
+        n: Points for each row, rounded up to a power of two; a hard row takes more. A row with at
+            most one censored coordinate needs none, and is exact. A row of a large structured
+            sigma takes at least 2,048 unless all of it is observed.
 
     Returns:
         A `Likelihood`.
