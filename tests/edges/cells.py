@@ -1,11 +1,15 @@
 """List the table's cells for pytest, and run one."""
 
+import itertools
+
 import pytest
 
 from tests.conftest import make_room_for_programs
 
 from .problems import EDGES, FORMS, case_of
 from .table import IMPOSSIBLE, ROWS, Inapplicable, Refused, slow
+
+_RUNS = itertools.count()
 
 
 def cells():
@@ -29,7 +33,7 @@ def cells():
 
 
 def run(row, edge, form, precision):
-    if form == "dense":
+    if next(_RUNS) % 40 == 0:  # Counting the process's maps takes as long as a cell.
         make_room_for_programs()
     case, cell = case_of(edge, form, precision), row.cells[edge]
     if isinstance(cell, Refused) and cell.only_in in (None, precision):

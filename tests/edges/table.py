@@ -126,15 +126,15 @@ ROWS = [
     Row("numpyro.TruncatedMultivariateT.support", core.truncated_support, SMALL, NORMAL).at(
         ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.TruncatedMultivariateT.__init__ .sample", core.truncated_sample, SMALL, NORMAL).at(
-        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
+        NO_ROWS,   slow,      INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.TruncatedMultivariateT.mean .variance", core.truncated_moments, SMALL, NORMAL).at(
-        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        NO_DATA,   UNCENTRED, ok),
+        NO_ROWS,   slow,      INVALID,   NO_MATRIX, ok,        NO_DATA,   UNCENTRED, ok),
     Row("numpyro.CensoredMultivariateT.log_prob", core.censored_log_prob, SMALL, NORMAL).at(
         ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.CensoredMultivariateT.__init__ .sample", core.censored_sample, SMALL, NORMAL).at(
         NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.CensoredMultivariateT.mean .variance", core.censored_moments, SMALL, NORMAL).at(
-        NO_ROWS,   ok,        INVALID,   NO_MATRIX, ok,        NO_DATA,   UNCENTRED, ok),
+        NO_ROWS,   slow,      INVALID,   NO_MATRIX, ok,        NO_DATA,   UNCENTRED, ok),
     Row("numpyro.MultivariateProbit.__init__ .log_prob", core.probit_log_prob, SMALL, NORMAL).at(
         ok,        ok,        INVALID,   NO_MATRIX, NO_BOUNDS, ok,        NO_ORIGIN, ok),
     Row("numpyro.MultivariateProbit.sample", core.probit_sample, SMALL, NORMAL).at(
