@@ -32,7 +32,7 @@ _USUAL_N = 256  # Points, at which rows are held to `_MOST_ERROR`. Fewer are a w
 _MOST_ERROR = 0.02
 _MOST_GROWTH = 16
 # The interaction up to which `_USUAL_N` points do that: `python -m benchmarks.batches tails`.
-_EASY = 0.25
+_EASY = 0.28
 
 
 class Row(NamedTuple):
@@ -105,7 +105,7 @@ def _by_points(system: System, key: Array, n: int) -> tuple[Array, Array, Array]
     variance = jnp.maximum(mass.variance, heavy**2)
     status = first_failure(
         (~has_converged(saddle), precision_status(wanted)),
-        (variance > allowed**2, Status.UNRELIABLE),
+        (2 * variance > allowed**2, Status.UNRELIABLE),
     )
     return mass.log_mean, variance, status
 

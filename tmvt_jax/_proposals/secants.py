@@ -2,9 +2,11 @@
 
 A point's log weight is the sum, over the rows, of the row's log mass less the log of its site. A
 site with the curvature at the saddle point falls far below the log mass on a row's slack side,
-where the weights then have a heavy tail. So each site here is the widest of two parabolas: both
+where the weights then have a heavy tail. So each site here is the wider of two parabolas: both
 touch the log mass at the saddle point, and each meets it again several deviations to one side.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +18,17 @@ from .._numerics.approximations import by_precision
 from .._numerics.interval import frame
 from .._numerics.linear import cholesky, matmul, solve_upper
 from .._numerics.normal_draw import quick_log_mass
+from .._numerics.student import is_normal
 from .._problem.factor import System, unit_rows
 from .saddle import Saddle
 from .sites import Sites, saddle_sites
 
 # Deviations: for a mild row, and for a wall. With fewer, large weights return; with more, the
-# typical error grows. At these, none of ten million weights on probit rows passed 5 times the mean.
+# typical error grows. `python -m benchmarks.batches correlations tails` shows both.
 _REACH = 3, 5
 _ROUNDS = 2  # The deviations depend on the sites in turn. They start too wide, which is safe.
+_AT_WALLS = 0.05  # The narrower parabola's share in the curvature that best predicts errors.
+_WIDER_SCALE = 1.15  # Beyond what `propose` allows for.
 
 
 def spread_order(rows: int) -> np.ndarray:
@@ -49,7 +54,7 @@ def secant_sites(system: System, saddle: Saddle) -> tuple[Sites, Array]:
     shift = system.sums(saddle.z) + saddle.tilt[1:]
     floor = by_precision(rows, 1e-9, 1e-4) * (rows**2).sum(1)  # As in `saddle_sites`.
 
-    def refit(precision: Array, _: None) -> tuple[Array, Array]:
+    def refit(precision: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         # From the last coordinate backwards, as in `propose`, which gives its normals.
         joint = jnp.eye(len(rows)) + matmul(rows.T * precision[None, :], rows)
         effects = solve_upper(cholesky(joint[::-1, ::-1])[::-1, ::-1], system.coupling.T)
@@ -67,9 +72,24 @@ def secant_sites(system: System, saddle: Saddle) -> tuple[Sites, Array]:
         site_variance = jnp.exp(
             jax.nn.logsumexp(8 * jnp.log(1 / curvatures - 1 + floor[None]), axis=0) / 8
         )
-        return 1 / site_variance, effects
+        return 1 / site_variance, (effects, curvatures.sum(0))
 
-    precision, effects = lax.scan(refit, 0.3 * tempering * sites.precision, length=_ROUNDS)
-    given_up = stiffness - precision / (1 + precision)
-    cross = matmul(effects[-1] * given_up[None], effects[-1].T) * _left_by_a_net(len(rows))
-    return sites._replace(precision=precision), jnp.sqrt((cross**2).sum() + 1e-4)
+    precision, (effects, both) = lax.scan(refit, 0.3 * tempering * sites.precision, length=_ROUNDS)
+
+    def norm(curvatures: Array, weights: Any) -> Array:
+        quadratic = matmul(effects[-1] * curvatures[None], effects[-1].T) * weights
+        return jnp.sqrt((quadratic**2).sum() + 1e-4)
+
+    kept = precision / (1 + precision)
+    # A wall that the saddle point does not touch shows only in the narrower parabola.
+    curvature = stiffness + _AT_WALLS * (both[-1] - kept - stiffness)
+    interaction = norm(curvature - kept, _left_by_a_net(len(rows)))
+    if system.known.normal:
+        return sites._replace(precision=precision), interaction
+    # The sites belong to one scale. The more s varies, the wider they must be, and the more points
+    # it takes: s interacts with all that they do, and has Sobol's first coordinate.
+    spread = jnp.where(is_normal(system.df), 0, lax.rsqrt(sites.curvature + 1))
+    sites = sites._replace(
+        precision=precision / (1 + 3 * spread), curvature=sites.curvature / _WIDER_SCALE**2
+    )
+    return sites, (1 + 2 * spread) * interaction + spread * norm(kept, 0.9)
