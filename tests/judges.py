@@ -89,8 +89,16 @@ def approx(expected, **tolerance):
     return pytest.approx(np.asarray(expected)[()], **tolerance)
 
 
-def assert_close(estimate, log_prob, slack=1e-6):
+def assert_close(estimate, log_prob, slack=1e-6, *, most_error=None):
+    """Within five errors. An inflated error would pass that, so the error has a ceiling too.
+
+    By default it is what plain points would leave if their weights' deviation were their mean.
+    """
     assert estimate.status == 0
+    if most_error is None:
+        by_rule = 1e-6 if estimate.log_prob.dtype == np.float64 else 1e-3
+        most_error = int(estimate.n) ** -0.5 if estimate.n else by_rule
+    assert estimate.rel_error <= most_error, estimate
     assert abs(estimate.log_prob - log_prob) < 5 * estimate.rel_error + slack, (estimate, log_prob)
 
 

@@ -42,8 +42,7 @@ def problem(d, rho, lower, upper):
 @pytest.mark.parametrize(("d", "rho", "lower", "upper", "df", "log_prob"), VALUES)
 def test_quadrature_values(d, rho, lower, upper, df, log_prob):
     estimate = tmvt.probability(KEY, *problem(d, rho, lower, upper), df, n=N, method="tilting")
-    assert_close(estimate, log_prob)
-    assert estimate.rel_error < 0.02
+    assert_close(estimate, log_prob, most_error=0.02)
     assert estimate.log_upper_bound > log_prob
 
 
@@ -96,7 +95,7 @@ def test_genz_works_and_fails_where_the_paper_says():
         return tmvt.probability(KEY, *problem(*row), 10, n=N, method="genz")
 
     for row in [(5, None, -1, np.inf), (10, None, 0, np.inf), (50, 0.95, 1, 3)]:
-        assert_close(genz(*row), TRUTH[*row, 10])
+        assert_close(genz(*row), TRUTH[*row, 10], most_error=0.1)
     for d in (30, 50):
         with pytest.warns(RuntimeWarning, match="few points carry"):
             estimate = genz(d, None, 0, np.inf)

@@ -99,7 +99,7 @@ def test_inputs_that_came_in_float32_count_as_rounded(float32):
 def test_traced_locations_that_cancel_in_a_row(float32, d):
     row, sigma = np.eye(d)[0] - np.eye(d)[1], tmvt.LowRank(np.ones(d), 0.5)
     call = jax.jit(lambda loc: tmvt.probability(KEY, 1, inf, sigma, loc=loc, constraints=row))
-    assert_close(call(1e4 + 0.15 * row), stats.norm.logsf(0.7), slack=0)
+    assert_close(call(1e4 + 0.15 * row), stats.norm.logsf(0.7), slack=0, most_error=0.01)
     assert call(1e7 + 0.15 * row).status == tmvt.Status.NEEDS_X64
 
 

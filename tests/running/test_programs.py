@@ -131,15 +131,16 @@ def test_threads_double_as_jit_does():
 
 
 def test_a_short_run_is_one_net_and_its_error_covers():
-    """Separate nets of 16 points have the error that is reported."""
+    """Separate nets of 16 points would have an error of over 2e-3."""
     runs = [
         tmvt.probability(seed, 0, None, structured(5, 0.5), n=256, method="tilting")
         for seed in range(200)
     ]
     misses, reported = np.array([(run.log_prob + np.log(6), run.rel_error) for run in runs]).T
     assert abs(misses.mean()) < 4 * misses.std() / len(runs) ** 0.5
-    assert 3 < reported.mean() / misses.std() < 10
-    assert (np.abs(misses) < 2 * reported).all()
+    assert misses.std() < 1e-3
+    assert 0.6 < reported.mean() / misses.std() < 3
+    assert np.mean(np.abs(misses) < 2 * reported) >= 0.93
 
 
 @pytest.mark.parametrize("n", [12, 100, 300, 1000, 2000, 3000])

@@ -20,7 +20,6 @@ from .inside import Weights
 from .integrate import float_leaves, inner_product
 
 RATE = 2 / 3  # A net's error falls about as this power of its points.
-_FADING = 0.7  # Secant sites make weights fade at both ends, which suits a net; see the audit.
 _PARTS = 16  # Of the points that every row takes. They show its error.
 
 
@@ -77,7 +76,7 @@ def _run(
     log_sum = jnp.where(count > 0, tally.log_peak + jnp.log(mean * taken), 0)
     plain = tally.quadratic / taken / parts.sum() ** 2 - 1 / n
     error = net_error(parts / parts.mean(), _PARTS, length=n // _PARTS, plain_variance=plain)
-    variance = (_FADING * error) ** 2 * (blocks.least / count) ** (2 * RATE)
+    variance = error**2 * (blocks.least / count) ** (2 * RATE)
     mass = RowMass(log_sum, *lax.stop_gradient((variance, 1 / (mean * taken))))
     return mass, [leaf / mean for leaf in gradient]
 

@@ -39,6 +39,8 @@ class Status(IntEnum):
     @property
     def message(self) -> str:
         """What happened, and the remedies that hold for every call."""
+        if self == Status.INVALID_SIGMA and not is_x64():
+            return f"{_MESSAGES[self]} {_FAR_POINTS}"
         if self not in _BY_ROUNDING or (is_x64() and self != Status.NEEDS_X64):
             return _MESSAGES[self]
         remedy = f"{_ENABLE_X64} {TPU_FLOAT64}" if platform() == "tpu" else _ENABLE_X64
@@ -46,15 +48,17 @@ class Status(IntEnum):
 
 
 _ENABLE_X64 = "Enable x64 with jax.config.update('jax_enable_x64', True)."
+_FAR_POINTS = (
+    "A Vecchia kernel with traced parameters also fails on points far from the origin, unless it "
+    "takes a - b first: subtract an origin, or enable x64."
+)
 _BY_ROUNDING = (Status.NEEDS_X64, Status.ENVELOPE_VIOLATED, Status.TOLERANCE_NOT_MET)
 _MESSAGES = {
     Status.OK: "The call succeeded.",
     Status.INVALID_BOUNDS: "lower and upper must be free of NaN, with lower <= upper.",
     Status.INVALID_SIGMA: (
         "sigma must be finite, symmetric and positive semi-definite. A call with concrete values "
-        "names the entry or the eigenvalue at fault. In float32 a Vecchia kernel with traced "
-        "parameters also fails on points far from the origin, unless it takes a - b first: "
-        "subtract an origin, or enable x64."
+        "names the entry or the eigenvalue at fault."
     ),
     Status.INVALID_DF: "df must be positive; use inf for the normal.",
     Status.INVALID_LOC: (

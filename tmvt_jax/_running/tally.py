@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import scipy.linalg
+import numpy as np
 from jax import Array, lax
 
 FEW_POINTS = 25  # Below this effective sample size, a standard error means little.
+_WALSH = (-1.0) ** np.bitwise_count(np.arange(16)[:, None] & np.arange(16)[None])
 
 
 class Tally(NamedTuple):
@@ -75,11 +76,12 @@ def net_error(parts: Array, count: Any, *, length: Any, plain_variance: Array) -
     parts, separate = lax.stop_gradient(parts), replicate_error(parts, count=count) ** 2
     used, tiny = jnp.arange(len(parts)) < count, jnp.finfo(parts.dtype).tiny
     deviations = jnp.where(used, parts - parts.mean(where=used), 0)
-    signs = scipy.linalg.hadamard(32, parts.dtype)[1:16, : min(len(parts), 16)]
+    signs = _WALSH[1:, : len(parts)].astype(parts.dtype)
     contrasts = (signs * deviations[None, :16]).sum(1) ** 2
     evenness = jnp.exp(jnp.log(contrasts / (contrasts.mean() + tiny) + 0.02).mean())
     gain = jnp.fmin(separate / jnp.maximum(plain_variance, tiny), 1)
-    left = jnp.minimum(3 * evenness**1.5 * gain ** (2 / jnp.log2(jnp.maximum(length, 16))), 1)
+    length = jnp.maximum(length, 16).astype(parts.dtype)
+    left = jnp.minimum(0.72 * length**0.3 * evenness**1.5 * gain ** (2 / jnp.log2(length)), 1)
     # That holds for 16 parts. Any other count is a few nets, one for each of its binary digits.
     digits = jnp.arange(5, dtype=jnp.int32)
     sizes = (count & (1 << digits)).astype(parts.dtype)
