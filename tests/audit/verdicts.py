@@ -12,6 +12,8 @@ MOST_REFUSED = 0.01
 SIGNIFICANCE = 0.005
 MOST_FLAGGED = 0.001
 RATIO_LIMITS = 0.6, 3
+# Its error is documented as an upper bound, so it meets the upper limit only among other calls.
+BOUNDS_ITS_ERROR = {"marginal_logpdf"}
 # A group with fewer repeated problems gives too rough a median for a verdict.
 FEWEST_RATIOS = 10
 # With fewer comparisons, a group's share within 2 must be short by more than chance.
@@ -139,7 +141,9 @@ def _error_bar_failures(findings, least_within_two):
         groups[f"{part}: {call}, n = {n}"] = group
     for name, group in groups.items():
         found = score(group)
-        if found.repeated >= FEWEST_RATIOS and not least <= found.ratio <= most:
+        may_exceed = {f.call for f in group} <= BOUNDS_ITS_ERROR
+        wrong = found.ratio < least or (found.ratio > most and not may_exceed)
+        if found.repeated >= FEWEST_RATIOS and wrong:
             yield f"reported errors are {found.ratio:.2g} times the actual ones for {name}"
         if found.within_two < least_within_two:
             # One call's comparisons share their points, so each call counts as one trial.

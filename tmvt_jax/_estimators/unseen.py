@@ -38,7 +38,8 @@ def unseen(solution: Solution, n: Array) -> tuple[Array, Array]:
     own = jnp.where(system.pivot, jnp.diag(factor.cholesky), 1)
     steepness, near = jnp.linalg.norm(system.coupling, axis=1), jnp.minimum(clearance, 40)
     # The variance that the earlier z and the scale give each row, over that from its own z.
-    earlier = steepness**2 + (near / own) ** 2 / (2 * rows.df)
+    earlier = (system.coupling**2 * (1 - jnp.clip(saddle.stiffness, 0, 0.9))[None]).sum(1)
+    earlier += (near / own) ** 2 / (2 * rows.df)
     # The 6 is fitted to the audit: it leaves the error of smooth problems nearly as it was.
     sharpness = jnp.where(system.pivot, jnp.minimum(earlier * ((1 + near) / 6) ** 2, 1), 1)
     sharpness = jnp.where((lower > -far) | (upper < far), sharpness, 0)
