@@ -25,6 +25,7 @@ from .steep import STEEP, least_deviations
 _ROUNDS, _TURNS = 80, 12
 _SAFETY, _WIDE = 0.3, 2.0  # The share of a wide normal in all the axes together, and its deviation.
 _SHARP = 15  # A node's variance from the factors, over its own.
+_BLUR = 20  # Times `least_sd`: for a lone steep node, about the spread of its mean.
 
 
 def _own(factors: Factors) -> Array:
@@ -59,8 +60,8 @@ def fit_factors(
     return propagate(field, solve, centre, rounds=_ROUNDS, start=start)
 
 
-def _knots(field: Field[Factors], fit: Fit, axes: Array) -> Array:
-    """For each column of `axes`."""
+def _knots(field: Field[Factors], fit: Fit, axes: Array, blur: Array) -> Array:
+    """For each column of `axes`. `blur` is a variance to add to each node."""
     factors, rank, s = field.root, len(axes), jnp.exp(fit.log_s)
     at, centre = fit.marginals, fit.marginals.centre[:, 0]
     effects, precision = matmul(factors.loadings, axes), fit.sites.stiffness / at.own
@@ -83,7 +84,7 @@ def _knots(field: Field[Factors], fit: Fit, axes: Array) -> Array:
                 rest * push**2 / 2 * box.bounded[:, None, None]
             ).sum(0)
 
-        nodes = field.box, effects, at.mean[:, 0], at.variance, at.own, precision, force
+        nodes = field.box, effects, at.mean[:, 0], at.variance, at.own + blur, precision, force
         prior = -t * (matmul(centre, axes)[:, None] + t * (axes**2).sum(0)[:, None] / 2)
         return prior + over_nodes(of_block, nodes, t.size).sum(0)
 
@@ -150,7 +151,9 @@ def propose_axes(field: Field[Factors], fit: Fit) -> Axes:
         triangle, centre = _triangle(field.root, fit.sites), fit.marginals.centre[:, 0]
         log_mass = fit.log_mass + jnp.log(jnp.diag(triangle)).sum()
         log_mass -= (fit.marginals.normals[:, 0] ** 2).sum() / 2
-        return fit.log_s, centre, triangle, _knots(field, fit, matmul(triangle, rotation)), log_mass
+        # A steep node cuts the first axis exactly. A bend in the warp there would only add noise.
+        knots = _knots(field, fit, matmul(triangle, rotation), blur=(_BLUR * least_sd) ** 2)
+        return fit.log_s, centre, triangle, knots, log_mass
 
     if field.known.normal:
         return Axes._make([*(x[None] for x in at_scale(fit)[:4]), rotation, least_sd, None])
