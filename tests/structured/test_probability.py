@@ -36,8 +36,7 @@ def test_boxes_from_the_body_to_the_far_tail(kind):
     make, judge = FIELDS[kind]
     for bounds, df in [(MIXED, 5), ((-0.3, 0.5), 2), ((4, 9), 30), (MIXED, 0.7)]:
         estimate = tmvt.probability(KEY, *bounds, make(), df)
-        assert_close(estimate, judge(*bounds, df=df), slack=1e-4)
-        assert estimate.rel_error < 0.03
+        assert_close(estimate, judge(*bounds, df=df), slack=1e-4, most_error=0.03)
         assert estimate.log_prob < estimate.log_upper_bound
 
 
@@ -57,7 +56,7 @@ def test_a_wide_box_keeps_the_mass_at_its_small_scales(bound, df, inside):
 def test_the_normal_in_both_precisions(kind, precision):
     make, judge = FIELDS[kind]
     for bounds in [(0, np.inf), (-np.inf, -5), (-1, 1), (2, 2.01)]:
-        assert_close(tmvt.probability(KEY, *bounds, make()), judge(*bounds), slack=1e-4)
+        assert_close(tmvt.probability(KEY, *bounds, make()), judge(*bounds), 1e-4, most_error=0.03)
 
 
 @pytest.mark.parametrize(
@@ -129,8 +128,7 @@ def test_walls_agree_with_their_matrices(df):
         for bounds in (one_far, (np.where(signs, 0, -np.inf), np.where(signs, np.inf, 0))):
             dense = tmvt.probability(KEY, *bounds, matrix, df)
             estimate = tmvt.probability(KEY, *bounds, sigma, df)
-            assert_close(estimate, dense.log_prob, 5 * dense.rel_error)
-            assert estimate.rel_error < 0.15
+            assert_close(estimate, dense.log_prob, 5 * dense.rel_error, most_error=0.15)
 
 
 @slow
@@ -184,8 +182,7 @@ def test_a_mesh_and_a_progress_bar():
 @slow
 def test_one_factor_in_100_000_dimensions():
     estimate = tmvt.probability(KEY, None, 3, in_sectors(np.linspace(0.3, 0.8, 100_000)))
-    assert_close(estimate, -3.6716169)
-    assert estimate.rel_error < 1e-3
+    assert_close(estimate, -3.6716169, most_error=1e-3)
 
 
 @slow
@@ -193,14 +190,14 @@ def test_one_factor_in_100_000_dimensions():
 def test_fifty_factors(bounds):
     loadings = np.linspace(0.3, 0.8, 5000)
     estimate = tmvt.probability(KEY, *bounds, in_sectors(loadings, 50))
-    assert_close(estimate, sectors(loadings, *bounds, rank=50))
-    assert estimate.rel_error < 0.01
+    assert_close(estimate, sectors(loadings, *bounds, rank=50), most_error=0.01)
 
 
 @slow
 @pytest.mark.parametrize("d", [10_000, 100_000])
 def test_a_long_chain(d):
-    assert_close(tmvt.probability(KEY, 0, None, ar(d, 0.9)), markov(0, np.inf, d, 0.9))
+    estimate = tmvt.probability(KEY, 0, None, ar(d, 0.9))
+    assert_close(estimate, markov(0, np.inf, d, 0.9), most_error=1.5e-3 * d**0.5)
 
 
 @slow
@@ -227,15 +224,16 @@ def test_too_few_points_for_a_chain_are_unreliable():
 def test_fields_in_the_plane_agree_with_their_matrices(bounds):
     for sigma in (tmvt.Vecchia(grid(20), matern, 30, 0.01), tmvt.Precision(lattice_precision(20))):
         dense = tmvt.probability(KEY, *bounds, sigma.todense(), n=50_000)
-        assert_close(tmvt.probability(KEY, *bounds, sigma), dense.log_prob, 5 * dense.rel_error)
+        estimate = tmvt.probability(KEY, *bounds, sigma)
+        assert_close(estimate, dense.log_prob, 5 * dense.rel_error, most_error=0.06)
 
 
 @slow
 def test_a_lattice_orthant_is_the_same_for_every_df():
     sigma = tmvt.Precision(lattice_precision(100))
     normal, heavy = (tmvt.probability(KEY, 0, None, sigma, df) for df in (np.inf, 4))
-    assert_close(heavy, normal.log_prob, 5 * normal.rel_error)
-    assert max(normal.rel_error, heavy.rel_error) < 0.2
+    assert_close(heavy, normal.log_prob, 5 * normal.rel_error, most_error=0.2)
+    assert normal.rel_error < 0.2
 
 
 def test_the_judges_agree_with_scipy():

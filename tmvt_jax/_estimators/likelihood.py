@@ -107,7 +107,8 @@ def _batch(shape: _Shape, key: Array, shared: _Shared, data: Data, index: Array)
 
 
 def _summed(terms: Term, xp: Any) -> Likelihood:
-    variance = terms.variance.sum()
+    # A row's variance errs high, as it is uncertain. That of a sum of many is not.
+    variance = (terms.variance.sum() + terms.variance.max(initial=0)) / 2
     bias = variance / 2  # Of the logs of unbiased estimates.
     total = terms.log_prob.sum()
     std_error = xp.sqrt(

@@ -13,7 +13,15 @@ from .._problem.spread import tail_bound
 from .._proposals.solution import Solution
 
 _MET = 4  # Points. A crossing that so many are to meet shows in their spread instead,
-_LEAST_HIDDEN = 0.15  # but for this share, which makes up for the skew of a net's errors.
+# but for a share that makes up for the skew of a net's errors. The audit's coverage needs more of
+# it in a long run, whose separate nets each have that skew.
+_LEAST_HIDDEN, _LONG_RUN = (0.15, 0.7), 8192
+
+
+def hidden_share(chance: Array, n: Array) -> Array:
+    """How much of a crossing of about this chance n points may fail to show."""
+    least = jnp.clip(n / _LONG_RUN, *_LEAST_HIDDEN).astype(chance.dtype)
+    return least + (1 - least) / (1 + (n * chance / _MET) ** 2)
 
 
 def _clearance_within_others(rows: Rows) -> Array:
@@ -57,5 +65,4 @@ def unseen(solution: Solution, n: Array) -> tuple[Array, Array]:
     )
     # A steep row may matter only in a layer beside an earlier row's bound.
     chance = jnp.where(system.pivot, jnp.minimum(given_region, 2 / steepness), 0)
-    hidden = _LEAST_HIDDEN + (1 - _LEAST_HIDDEN) / (1 + (n * chance / _MET) ** 2)
-    return (sharpness * hidden).max(), log_rare_mass
+    return (sharpness * hidden_share(chance, n)).max(), log_rare_mass

@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._estimators.estimate import better, complement, hides_its_complement
 from .._estimators.integrate import Accuracy, Integral, integrate
 from .._estimators.request import Request
+from .._estimators.unseen import hidden_share
 from .._estimators.verdict import Findings, conclude, past_rounding, sampling_target
 from .._interface.results import Estimate, Plan
 from .._interface.status import Status, first_failure
@@ -55,20 +56,20 @@ def _inside(key: Array, field: Field, request: Request, solved: Solved | None) -
     weights, settings = solved.weights, request.settings
     if chain := isinstance(weights, ChainWeights):
         settings = in_islands(weights, request.n, settings)
-    integral = integrate(settings, weights, key, _accuracy(field, request.tolerance))
+    integral = integrate(settings, weights, key, _accuracy(field, request.tolerance, request.n))
     findings = _findings(field, integral, solved.log_upper_bound, request.narrow_sides, chain)
     return _conclude(field, integral, findings, request.tolerance)
 
 
 @jax.jit
-def _accuracy(field: Field, rtol: Array) -> Accuracy:
+def _accuracy(field: Field, rtol: Array, n: Array) -> Accuracy:
     """Near 1 a rare crossing may hide. The sum of the tails bounds all of them."""
     box = lax.stop_gradient(field.box)
     clearance = jnp.maximum(jnp.minimum(-box.lower, box.upper), 0)
     tails = tail_bound(jnp.minimum(clearance * lax.rsqrt(field.root.variance), 1e15), field.df)
     target = sampling_target(rtol, jnp.zeros(()), field.status == 0)
-    log_rare_mass = jnp.log(jnp.where(box.bounded, tails, 0).sum())
-    return Accuracy(target, jnp.ones(()), log_rare_mass, jnp.int32(0))
+    tails = jnp.where(box.bounded, tails, 0)
+    return Accuracy(target, hidden_share(tails.max(), n), jnp.log(tails.sum()), jnp.int32(0))
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -110,10 +111,9 @@ def _outside(key: Array, field: Field, request: Request) -> Estimate:
     settings = settings._replace(mesh=asked.mesh, progress=asked.progress)
     if asked.doublings:
         settings = settings.growing_to(asked.most_points)
-    zero = jnp.zeros((), float)
-    integral = integrate(
-        settings, crossings, key, Accuracy(request.tolerance, zero, zero, jnp.int32(0))
-    )
+    # Two faces may be crossed together too seldom for any point to show it.
+    accuracy = Accuracy(request.tolerance, jnp.ones(()), jnp.zeros(()), jnp.int32(0))
+    integral = integrate(settings, crossings, key, accuracy)
     return _conclude(field, integral, _findings_outside(crossings, integral), request.tolerance)
 
 
