@@ -80,8 +80,7 @@ LONG_PROCESSES = [(0.03, 1, -87.57, 0.1, -3.179), (0.05, 2, -91.05, 0.1, 2.521)]
 def test_monotone_or_convex_over_many_length_scales(length, order, log_prob, error, _):
     problem = 0, inf, kernel(100, length), inf, 0, differences(100, order)
     estimate = tmvt.probability(KEY, *problem)
-    assert_close(estimate, log_prob, slack=3 * error)
-    assert estimate.rel_error < 0.1
+    assert_close(estimate, log_prob, slack=3 * error, most_error=0.1)
     assert estimate.plan.proposal > 0
     assert estimate.log_prob < estimate.log_upper_bound < log_prob + 13
 

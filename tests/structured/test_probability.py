@@ -132,6 +132,15 @@ def test_walls_agree_with_their_matrices(df):
 
 
 @slow
+def test_equal_points_never_round_a_narrow_side_to_nothing(float32):
+    sigma = tmvt.Vecchia(np.r_[np.arange(D), 3], lambda a, b: PHI ** jnp.abs(a - b), 10)
+    lower, upper = np.full(D + 1, -1.0), np.full(D + 1, 3.0)
+    lower[0], upper[0] = 0, 1e-9
+    with pytest.raises(RuntimeError, match="x64"):
+        tmvt.probability(KEY, lower, upper, sigma, loc=1)
+
+
+@slow
 def test_equal_points_have_all_their_bounds():
     sigma = tmvt.Vecchia(np.r_[np.arange(D), 3, 70], lambda a, b: PHI ** jnp.abs(a - b), 10)
     lower = np.full(D + 2, -1.0)

@@ -122,9 +122,12 @@ def _field(given: Problem, rooted: Rooted, known: Known) -> Field:
         return tightest(x, node, count)
 
     if count < len(node):  # Equal points share a node, which has all their bounds.
+        apart = lower < upper
         lower, upper = (
             jnp.where(jnp.isinf(x), lax.stop_gradient(x), x - loc) for x in (lower, upper)
         )
+        merged = (apart & (lower == upper)).any()  # By rounding, and would pass for a value.
+        status = first_failure((status != 0, status), (merged, precision_status(loc)))
         lower, upper = by_node(lower, jax.ops.segment_max), by_node(upper, jax.ops.segment_min)
         loc = jnp.zeros(count)
     else:
