@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._running.hints import all_in_batch, problem_by_problem
+from .._running.hints import problem_by_problem
 from .._running.points import groups_of
 from .._running.rules import lasting_jvp
 from .._running.tally import Tally, empty_like, merge, net_error, relative_weights
@@ -40,17 +40,14 @@ class RowMass(NamedTuple):
 @partial(jax.jit, static_argnums=(0, 1))
 def _tally_block(blocks: Blocks, with_gradient: bool, operands: Any, block: Array) -> Tally:
     (weights, count), points = operands
-    size, portion = blocks.size // _PARTS, jnp.clip(count - block, 0, 1)
+    size, portion = blocks.size // _PARTS, jnp.minimum(count - block, 1)
     first = block * blocks.size + size * jnp.arange(_PARTS, dtype=jnp.int32)
     u = groups_of(points, jnp.zeros_like(first), first, size)
     log_weight, pull_back = weights.weigh(u, with_gradient=with_gradient)
-    divisor = jnp.where(portion > 0, portion, 1)
-    log_peak, shares = relative_weights(
-        jnp.where(portion > 0, log_weight + jnp.log(divisor), -jnp.inf)
-    )
+    log_peak, shares = relative_weights(log_weight + jnp.log(portion))
     gradient = []
     if with_gradient:
-        on_count = jnp.where(portion < 1, shares.sum() / divisor, 0)
+        on_count = jnp.where(portion < 1, shares.sum() / portion, 0)
         gradient = [*float_leaves(pull_back(shares)), on_count]
     in_part = jnp.arange(_PARTS)[:, None] == (first // (blocks.least * size))[None]
     parts = jnp.where(in_part, shares.reshape(_PARTS, size).sum(1)[None], 0).sum(1)
@@ -63,14 +60,12 @@ def _run(
 ) -> tuple[RowMass, list[Array]]:
     points = weights.points(key, streams=1, qmc=True).up_to(blocks.size * blocks.most)
     tally_block = partial(_tally_block, blocks, with_gradient, ((weights, count), points))
-
-    def add(so_far: Tally, block: Array) -> tuple[Tally, None]:
-        """A loop of fixed length, which reverse mode can pass through."""
-        spare = all_in_batch(block >= count)
-        return lax.cond(spare, lambda: so_far, lambda: merge(so_far, tally_block(block))), None
-
-    nothing = empty_like(jax.eval_shape(tally_block, jnp.int32(0)))
-    tally, _ = lax.scan(add, nothing, jnp.arange(blocks.most, dtype=jnp.int32))
+    tally = lax.fori_loop(
+        jnp.int32(0),
+        jnp.ceil(count).astype(jnp.int32),
+        lambda block, so_far: merge(so_far, tally_block(block)),
+        empty_like(jax.eval_shape(tally_block, jnp.int32(0))),
+    )
     (mean, parts, gradient), taken = tally.linear, jnp.maximum(tally.length, 1).astype(count.dtype)
     mean, n = jnp.where(count > 0, mean, 1), blocks.least * blocks.size
     log_sum = jnp.where(count > 0, tally.log_peak + jnp.log(mean * taken), 0)

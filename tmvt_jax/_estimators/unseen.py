@@ -11,16 +11,17 @@ from jax import Array, lax
 from .._problem.rows import Rows, infinity
 from .._problem.spread import tail_bound
 from .._proposals.solution import Solution
+from .._running.nets import MOST_IN_ONE_NET
 
 _MET = 4  # Points. A crossing that so many are to meet shows in their spread instead,
 # but for a share that makes up for the skew of a net's errors. The audit's coverage needs more of
 # it in a long run, whose separate nets each have that skew.
-_LEAST_HIDDEN, _LONG_RUN = (0.15, 0.7), 8192
+_LEAST_HIDDEN = 0.15, 0.6
 
 
 def hidden_share(chance: Array, n: Array) -> Array:
     """How much of a crossing of about this chance n points may fail to show."""
-    least = jnp.clip(n / _LONG_RUN, *_LEAST_HIDDEN).astype(chance.dtype)
+    least = jnp.where(n <= MOST_IN_ONE_NET, *_LEAST_HIDDEN).astype(chance.dtype)
     return least + (1 - least) / (1 + (n * chance / _MET) ** 2)
 
 

@@ -18,7 +18,7 @@ from .progress import Bar
 _GROUP = 32  # Points: a few vectors, and as many as the shortest streams in common use.
 # Up to this many points, the streams are the parts of one net. That has a few times less error than
 # separate nets, but can only estimate its own (`net_error`).
-_MOST_IN_ONE_NET = 2100
+MOST_IN_ONE_NET = 2100
 _LONG_RUN = 11_000  # Points. Above the default, whose first call should be short.
 
 
@@ -79,7 +79,7 @@ class Settings(NamedTuple):
         if not self.qmc:
             return Stretch(self.streams, 0, self.length - spent, spacing=0)
         streams = self.streams - (spent + self.length // 2) // self.length
-        one_net = self.points <= _MOST_IN_ONE_NET
+        one_net = self.points <= MOST_IN_ONE_NET
         return Stretch(streams, 0, self.length, spacing=self.length if one_net else 0)
 
     def shared_shape(self) -> Shape:

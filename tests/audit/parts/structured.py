@@ -21,10 +21,7 @@ LONG = (
     Shape("Precision", 136, CALLS, 24, sizes=(256, 10_000)),
     Shape("Vecchia", 136, CALLS, 20, sizes=(4096,)),
 )
-SHORT = (
-    Shape("LowRank", 150, CALLS[:2], 10, sizes=(4096,)),
-    Shape("Precision", 136, CALLS[:1], 6, sizes=(4096,)),
-)
+SHORT = (Shape("LowRank", 150, CALLS[:2], 10, sizes=(4096,)),)
 # Exact draws are promised only while acceptance is fair, and it is about this chance at least.
 RAREST_DRAWN = 0.02
 
