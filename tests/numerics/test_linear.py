@@ -71,8 +71,7 @@ CALLS = {
 }
 
 
-@pytest.mark.guard
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", cases(CALLS, [], guards=["lookahead", "draws"]))
 def test_no_call_gives_lapack_a_batch(name):
     with jax.numpy_rank_promotion("allow"):
         assert not batched_lapack_calls(jax.vmap(CALLS[name]), SIGMAS, VECTORS)
