@@ -64,8 +64,8 @@ def secant_sites(system: System, saddle: Saddle) -> tuple[Sites, Array]:
         reach = jnp.sqrt(deviations**2 * variance + 0.25)  # A shorter secant would show rounding.
         moves = jnp.array([[0.0], [1.0], [-1.0]]) * reach[None]
         lower, upper = ((s * end - shift)[None] - moves for end in (system.lower, system.upper))
-        _, near, width = frame(lower, upper, jnp.broadcast_to(s * system.width, moves.shape))
-        log_mass = quick_log_mass(near, width)
+        interval = frame(lower, upper, jnp.broadcast_to(s * system.width, moves.shape))
+        log_mass = quick_log_mass(interval.near, interval.width)
         drops = log_mass[:1] + saddle.force[None] * moves[1:] - log_mass[1:]
         curvatures = jnp.clip(2 * drops / reach[None] ** 2, 1e-4, 1)
         # A smooth maximum, since the estimate must have no kinks.
