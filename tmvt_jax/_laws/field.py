@@ -43,7 +43,7 @@ class FieldLaw(NamedTuple):
 
     @property
     def has_flat_side(self) -> Array:
-        return (self.problem.lower == self.problem.upper).any(-1)
+        return self.pinned_rows.any(-1)
 
     @property
     def pinned_rows(self) -> Array:

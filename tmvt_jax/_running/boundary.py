@@ -16,7 +16,6 @@ from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, get_abstract_mesh
 
@@ -24,7 +23,7 @@ from .._interface.platform import TPU_FLOAT64, is_x64, on_cpu, platform
 from .._interface.status import warn_caller
 from .batches import is_batched
 from .hints import runs_eagerly
-from .placement import NO_MESH, gathered, mesh_of, on_arrays, spec_like
+from .placement import NO_MESH, gathered, mesh_of, on_arrays, spec_like, without_mesh
 from .settings import own_settings
 from .traced import MeshFound, Run, run_traced, watching_for_a_mesh
 
@@ -87,7 +86,7 @@ def _run_eagerly(run: Run, leaves: Sequence[Any]) -> Any:
     with ExitStack() as stack:
         if not (context := get_abstract_mesh()).empty:
             try:
-                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+                stack.enter_context(without_mesh())
             except ValueError:  # Some transformation is under way, though not of these arguments.
                 return run_traced(run, leaves, context)
         if home is not None:

@@ -5,6 +5,7 @@ A type names a mesh. On its explicit axes it also says how the value is sharded,
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import (
     AbstractMesh,
     AxisType,
+    Mesh,
     NamedSharding,
     PartitionSpec,
     get_abstract_mesh,
@@ -37,6 +39,11 @@ class Placement(NamedTuple):
 
 def mesh_of(x: Any) -> AbstractMesh:
     return jax.typeof(x).sharding.mesh
+
+
+def without_mesh() -> AbstractContextManager[Any]:
+    """Set the caller's mesh aside. JAX raises ValueError while a transformation is under way."""
+    return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
 def on_arrays(f: Callable[[Array], Any], tree: Any) -> Any:

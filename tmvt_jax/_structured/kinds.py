@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from .._interface.inputs import (
     is_concrete,
@@ -18,6 +17,7 @@ from .._numerics.linear import matmul
 from .._problem.arguments import MAX_DIMENSION
 from .._problem.structure import Structure
 from .._running.boundary import public
+from .._running.placement import without_mesh
 from .graphs import Pattern
 from .roots import Root
 
@@ -78,7 +78,7 @@ class Kind(Structure):
         if not is_concrete(self):
             return self._matrix()
         # It stays concrete inside a caller's jit. ensure_compile_time_eval breaks scans on JAX 0.7.
-        with jax.core.eval_context(), jax.set_mesh(Mesh(np.empty((), object), ())):
+        with jax.core.eval_context(), without_mesh():
             matrix = self._matrix()
             refuse("sigma", ~np.isfinite(matrix).all(), self._fault())
         return matrix
