@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import tmvt_jax as tmvt
+from tmvt_jax._driver import traces
 
 DIRECTORY = "jax_compilation_cache_dir"
 
@@ -19,6 +20,7 @@ def settings(monkeypatch, tmp_path):
     assert values.keys() <= jax.config.values.keys()
     monkeypatch.setattr(type(jax.config), "values", values)
     monkeypatch.setattr(jax.config, "update", values.__setitem__)
+    monkeypatch.setattr(traces, "folder", None)
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     umask = os.umask(0o002)

@@ -1,15 +1,18 @@
 """Eager calls share compiled programs, and sharing changes no result."""
 
+from collections import OrderedDict
 from contextlib import contextmanager
 
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import tmvt_jax as tmvt
 from tmvt_jax._core.points import chunks as layout
 from tmvt_jax._core.points import streams as points
-from tmvt_jax._driver import cache, padding
+from tmvt_jax._driver import cache, padding, programs, traces
+from tmvt_jax._numerics import student
 
 from ..judges import (
     KEY,
@@ -163,21 +166,48 @@ def test_chunks_take_each_point_once(n):
 
 SECOND_PROCESS = """
 import sys, jax, tmvt_jax as tmvt
-events = []
+from tmvt_jax._driver import traces
+events, trace = [], traces._traced
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+traces._traced = lambda *x: events.append("traced") or trace(*x)
 key = jax.random.key(0)  # JAX has now compiled, and looked at its cache's settings.
 tmvt.cache_programs(sys.argv[1])
 prob = tmvt.probability(key, 0, 1, [1, 2, 3, 4]).prob
-print(prob, *map(events.count, ["cache_hits", "cache_misses"]))
+assert not prob.committed
+print(prob, *map(events.count, ["cache_hits", "cache_misses", "traced"]))
 """
 
 
-@pytest.mark.slow
-def test_a_second_process_compiles_nothing(tmp_path):
+@pytest.mark.guard
+def test_a_second_process_traces_and_compiles_nothing(tmp_path):
     first, second = (
         output_of(run_python("-c", SECOND_PROCESS, tmp_path / "new"))[0].split() for _ in range(2)
     )
     assert first[0] == second[0]
-    assert int(second[1]) >= int(first[2]) >= 5
-    assert second[2] == "0"
+    assert float(first[0]) == approx(
+        np.prod(stats.norm.cdf(np.arange(1, 5) ** -0.5) - 0.5), rel=1e-4
+    )
+    assert int(second[1]) >= int(first[2]) >= int(first[3]) == 5
+    assert second[2:] == ["0", "0"]
     assert all(cache._PROGRAM.fullmatch(file.name) for file in (tmp_path / "new").iterdir())
+
+
+def test_a_stored_trace_serves_only_what_it_was_made_from(tmp_path, monkeypatch):
+    def rerun(x):
+        programs._programs.clear()
+        return programs.run(student.log1mexp, x), len(list(tmp_path.iterdir()))
+
+    monkeypatch.setattr(programs, "_programs", OrderedDict())
+    monkeypatch.setattr(traces, "folder", tmp_path)
+    x, expected = np.array([-1.0, -2.0]), np.log1p(-np.exp([-1.0, -2.0]))
+    assert rerun(x) == (approx(expected), 1)
+    next(tmp_path.iterdir()).write_bytes(b"damaged")
+    assert rerun(x)[0] == approx(expected)
+    assert rerun(x) == (approx(expected), 1)
+    assert rerun(x[:1]) == (approx(expected[:1]), 2)
+    with jax.default_matmul_precision("bfloat16"):
+        assert rerun(x)[1] == 3
+    monkeypatch.setattr(traces, "_source", lambda: b"another version")
+    assert rerun(x)[1] == 4
+    assert traces._file_for(student.log1mexp, static=rerun, arrays=()) is None  # Not our code.
+    assert traces._file_for(structured, static=(), arrays=()) is None

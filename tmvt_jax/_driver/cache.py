@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from . import traces
 from .values import warn_caller
 
 _MOST_BYTES = 2**30
@@ -24,10 +25,11 @@ _DEFAULT = _Default("~/.cache/tmvt_jax")
 def cache_programs(directory: str | os.PathLike[str] = _DEFAULT) -> None:
     """Keep compiled programs in `directory`, so that later processes need not compile them.
 
-    This turns on JAX's persistent cache for the whole process, for programs however small. Each
-    call deletes the least recently used programs beyond 1 GiB, and the whole is safe to delete.
-    JAX runs what it finds there, so a new directory is made private, and one that others can write
-    to gives a warning. A URL such as "gs://bucket" goes to JAX as it is.
+    This turns on JAX's persistent cache for the whole process, for programs however small, and
+    keeps the traces of calls outside jit beside them. Each call deletes the least recently used
+    beyond 1 GiB, and the whole is safe to delete. What is found there is run, so a new directory
+    is made private, and one that others can write to gives a warning. A URL such as "gs://bucket"
+    goes to JAX as it is.
 
     If no directory is given and JAX already has one, as from JAX_COMPILATION_CACHE_DIR, that one
     stays, and nothing in it is deleted.
@@ -37,13 +39,17 @@ def cache_programs(directory: str | os.PathLike[str] = _DEFAULT) -> None:
     """
     present = jax.config.values["jax_compilation_cache_dir"] if directory is _DEFAULT else None
     place = os.fspath(present or directory)
+    traces.folder = None
     if "://" not in place:
         if re.match(r"\w{2,}:/", place):
             raise ValueError(f"directory is {place!r}. Pass a URL as a string: Path drops a slash")
         path = Path(place).expanduser().resolve()
         _make_private(path, is_ours=place is _DEFAULT)
-        if not present and jax.config.values["jax_compilation_cache_max_size"] == -1:
-            _trim(path)
+        # With a limit of its own, JAX would take any other file there for one of its programs.
+        if jax.config.values["jax_compilation_cache_max_size"] == -1:
+            traces.folder = path
+            if not present:
+                _trim(path)
         place = str(path)
     jax.config.update("jax_compilation_cache_dir", place)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

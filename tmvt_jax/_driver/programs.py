@@ -27,8 +27,8 @@ from jax import Array, lax
 from .._interface.platform import on_cpu
 from .._jax.batches import is_batched
 from .._jax.hints import FEW_ROWS
-from .._jax.jaxprs import equations
 from .._jax.settings import with_callers_settings
+from .traces import recalled, size_of
 from .values import is_concrete, under_jit
 
 Options = tuple[tuple[str, Any], ...]
@@ -89,10 +89,13 @@ def _shapes(arrays: list[Any]) -> tuple:
     return tuple([float if type(x) is float else (x.shape, x.dtype) for x in arrays])
 
 
-def _new_program(step: Callable[..., Any], structure: Any, static: tuple, options: Options) -> Any:
-    """A jit of its own, since JAX frees an executable along with its Python function."""
+def _new_program(
+    step: Callable[..., Any], parts: tuple[list[Any], Any, tuple], *, eager: bool
+) -> tuple[Any, int]:
+    """A jit of its own, as JAX frees an executable along with its function; and its equations."""
+    (arrays, structure, static), alone = parts, eager and on_cpu()
 
-    def call(*arrays: Array) -> Any:
+    def plain(*arrays: Array) -> Any:
         rest = iter(arrays)
         args, named = structure.unflatten([next(rest) if x is None else x[1] for x in static])
         # No weak types, so that the next step sees those that it had in the dry run.
@@ -100,8 +103,17 @@ def _new_program(step: Callable[..., Any], structure: Any, static: tuple, option
             lambda x: lax.convert_element_type(x, jax.typeof(x).dtype), step(*args, **named)
         )
 
+    def call(*arrays: Array) -> Any:
+        return recalled(plain, arrays, step, (structure, static)) if alone else plain(*arrays)
+
     call.__name__ = step.__qualname__  # For profiles and compilation logs.
-    return jax.jit(call, compiler_options=_accepted(options) if options else None)
+    side = max((max(x.shape) for x in arrays if getattr(x, "ndim", 0) > 1), default=0)
+    options = _OPTIONS[getattr(step, "effort", None)](side) if alone else ()
+    program = jax.jit(call, compiler_options=_accepted(options) if options else None)
+    if under_jit():
+        return program, _TRACE_ALONE
+    size = size_of(program.trace(*arrays).jaxpr)
+    return program, size if eager else _DERIVED * size
 
 
 def _keep(key: Hashable, program: Any, size: int) -> None:
@@ -117,7 +129,7 @@ def run(step: Callable[..., Any], *args: Any, **named: Any) -> Any:
 
     The step is a method of a pytree, or a function at the top of a module.
     """
-    if (effort := getattr(step, "effort", None)) == "inline":
+    if getattr(step, "effort", None) == "inline":
         return step(*args, **named)
     if inspect.ismethod(step):
         args, step = (step.__self__, *args), step.__func__
@@ -128,14 +140,9 @@ def run(step: Callable[..., Any], *args: Any, **named: Any) -> Any:
     with _lock:
         if (kept := _programs.get(key)) is not None:
             _programs.move_to_end(key)
-    if kept:
-        program = kept[0]
-    else:
-        side = max((max(x.shape) for x in arrays if getattr(x, "ndim", 0) > 1), default=0)
-        options = _OPTIONS[effort](side) if eager and on_cpu() else ()
-        program = _new_program(step, structure, static, options)
-        size = _TRACE_ALONE if nested else len([*equations(program.trace(*arrays).jaxpr)])
-        _keep(key, program, size if eager or nested else _DERIVED * size)
+    if not kept:
+        _keep(key, *(kept := _new_program(step, (arrays, structure, static), eager=eager)))
+    program = kept[0]
     if not (eager and is_dry_run()):
         return program(*arrays)
     lowered = program.lower(*arrays)

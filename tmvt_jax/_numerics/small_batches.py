@@ -9,6 +9,8 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._jax.hints import materialise
+
 _at = partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
 
@@ -22,8 +24,8 @@ def cholesky(matrices: Array) -> Array:
     def eliminate(k: Array, table: Array) -> Array:
         """Row k of the table becomes column k of the factor."""
         row = _at(table, k, keepdims=False)
-        column = jnp.where(index[:, 0] >= k, row / jnp.sqrt(_at(row, k)), 0)
-        return jnp.where(index == k, column[None], table - column[:, None] * column[None])
+        column = materialise(jnp.where(index[:, 0] >= k, row / jnp.sqrt(_at(row, k)), 0))
+        return lax.dynamic_update_index_in_dim(table - column[:, None] * column[None], column, k, 0)
 
     symmetric = (matrices + matrices.swapaxes(0, 1)) / 2
     return lax.fori_loop(0, len(matrices), eliminate, symmetric).swapaxes(0, 1)
