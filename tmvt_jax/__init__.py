@@ -1,6 +1,6 @@
 """The truncated multivariate Student t and normal in JAX."""
 
-from . import montecarlo, subgaussian, univariate
+from . import montecarlo, stats, subgaussian, univariate
 from ._api.distribution import TruncatedMVT
 from ._api.gibbs import approximate_gibbs
 from ._api.likelihood import log_likelihood
@@ -39,6 +39,7 @@ __all__ = [
     "probability",
     "quantile",
     "sample",
+    "stats",
     "subgaussian",
     "univariate",
 ]

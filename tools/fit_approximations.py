@@ -64,7 +64,7 @@ def main() -> None:
         'tools/fit_approximations.py."""',
     ]
     for name, f, largest, top, bottom in [
-        ("HAZARD_EXCESS_64", hazard_excess, 1e9, 8, 9),
+        ("HAZARD_EXCESS_64", hazard_excess, 1e9, 9, 10),
         ("HAZARD_EXCESS_32", hazard_excess, 1e9, 4, 5),
         ("QUANTILE_SLOPE_64", quantile_slope, 39, 10, 10),
         ("QUANTILE_SLOPE_32", quantile_slope, 11, 4, 4),

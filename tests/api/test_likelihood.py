@@ -44,9 +44,19 @@ def test_mixed_patterns(precision, df):
     assert abs(fit.total - expected.sum()) < 4 * fit.std_error
     exact = ((lower < upper) & (upper - lower < inf) | (np.isinf(lower) ^ np.isinf(upper))).sum(
         1
-    ) < 2
+    ) < 3
     tolerance = 1e-7 if precision == "float64" else 1e-4
     np.testing.assert_allclose(fit.log_prob[exact], expected[exact], atol=tolerance)
+
+
+def test_three_censored_coordinates_are_exact_under_the_normal():
+    lower, upper, loc = mixed_rows(60)
+    few = ((lower < upper) & ~(np.isinf(lower) & np.isinf(upper))).sum(1) <= 3
+    rows = lower[few], upper[few], loc[few]
+    fit = tmvt.log_likelihood(KEY, *rows[:2], SIGMA, loc=rows[2])
+    expected = [judge(*row, inf) for row in zip(*rows, strict=True)]
+    np.testing.assert_allclose(fit.log_prob, expected, atol=1e-7)
+    assert fit.std_error < 1e-7
 
 
 def test_observed_rows_have_scipys_density():
@@ -166,7 +176,6 @@ def of_parameters(x, n=1024):
 POINT = np.array([0.9, 5, 0.2, 1.1])
 
 
-@pytest.mark.slow_in_float32
 def test_gradient(precision):
     def total(x):
         rows = zip(x[3] * ROWS[0], x[3] * ROWS[1], ROWS[2] + x[2], strict=True)
@@ -187,6 +196,8 @@ def test_gradient(precision):
 
 @pytest.mark.slow
 def test_hessian():
+    jax.clear_caches()  # JAX would reuse the float32 copy of a constant from the test before.
+
     def total(x):
         return of_parameters(x).total
 
@@ -208,7 +219,7 @@ def test_many_rows_have_the_gradients_of_few(monkeypatch):
 
     stored = gradients()
     jax.clear_caches()
-    monkeypatch.setattr("tmvt_jax._driver.likelihood._MOST_STORED", 0)
+    monkeypatch.setattr("tmvt_jax._engines.likelihood.rows._MOST_STORED", 0)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9), gradients(), stored)
 
 

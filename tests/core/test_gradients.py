@@ -190,3 +190,18 @@ def test_gradient_survives_an_estimate_above_one():
         assert estimate.prob <= 1
         assert gradient[3] != 0
     assert capped
+
+
+def test_float32_gradients_with_a_slack_independent_row(float32):
+    """Every term in its tempering is minute, and the square of one can underflow."""
+    sigma = np.eye(5)
+    sigma[1:, 1:] = factor_sigma(LOADINGS)
+
+    def log_prob(loc, bound):
+        return tmvt.probability(
+            KEY, np.r_[-bound, LOWER], np.r_[bound, UPPER], sigma, loc=loc
+        ).log_prob
+
+    ends = [factor_log_prob(LOADINGS, LOWER - h, UPPER - h, np.inf) for h in (1e-4, -1e-4)]
+    for bound in (20, np.inf):
+        assert jax.grad(log_prob)(0.0, bound) == approx((ends[0] - ends[1]) / 2e-4, rel=2e-3)

@@ -46,6 +46,7 @@ SMOOTH = {
     "t_quantile": lambda key, a: univariate.t_quantile(0.01, 3 * a),
     "default": lambda key, a: tmvt.probability(key, LOWER, UPPER, a * SIGMA, 5, n=2**14).log_prob,
     "quadrature": lambda key, a: tmvt.probability(key, a, 3, SIGMA[:2, :2], 5).log_prob,
+    "cdf": lambda key, a: tmvt.stats.multivariate_normal.logcdf(a * SIGMA[:, :2], 0, SIGMA[:2, :2]),
     "polytope": lambda key, a: (
         tmvt.probability(key, -a, 2, SIGMA[:3, :3], constraints=SIGMA[:, :3], n=512).log_prob
     ),

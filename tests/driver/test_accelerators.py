@@ -53,7 +53,7 @@ def test_the_saddle_point_is_a_cpus(problem):
     with as_on("gpu"):
         found = tmvt.probability(KEY, *problem, method="tilting")
     assert found.log_upper_bound == pytest.approx(float(expected.log_upper_bound), abs=1e-3)
-    assert_close(found, expected.log_prob)
+    assert_close(found, expected.log_prob, most_error=1.2 * expected.rel_error)
 
 
 def batch_of(name, gradient):

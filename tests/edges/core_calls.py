@@ -44,6 +44,25 @@ def probability_outside(case):
     assert_estimates(estimate.prob, error, expected, ceiling=5e-3, slack=slack)
 
 
+def _assert_cdf(case, law, *parameters):
+    """Of the box, with each row of the data for its upper corner."""
+    edge, x = _as_box(case.edge), case.edge.data.copy()
+    x[:, edge.seen :] = inf
+    expected = [judges.log_prob(replace(edge, upper=row)) for row in x]
+    arguments = case.place(x, 3), case.box["loc"], case.sigma, *parameters
+    found = law.logcdf(*arguments, lower_limit=case.box["lower"])
+    assert_near(found, expected, 1e-3 + SCIPY_ERROR)
+    assert_near(law.cdf(*arguments, lower_limit=case.box["lower"]), np.exp(found), 1e-6)
+
+
+def normal_cdf(case):
+    _assert_cdf(case, tmvt.stats.multivariate_normal)
+
+
+def t_cdf(case):
+    _assert_cdf(case, tmvt.stats.multivariate_t, case.edge.df)
+
+
 def log_lower_bound(case):
     """It is below the truth, and on these problems within 15% of it. Dependent rows give -inf."""
     gap = judges.log_prob(case.edge) - float(tmvt.log_lower_bound(**case.problem))

@@ -89,6 +89,10 @@ ROWS = [
         ok,        ok,        SINGULAR,  NO_MATRIX, ok,        ok,        ok,        ok),
     Row("log_likelihood", core.log_likelihood_observed, REDUCED, NORMAL).at(
         ok,        ok,        SINGULAR,  NO_MATRIX, NO_BOUNDS, ok,        ok,        ok),
+    Row("stats.multivariate_normal.cdf .logcdf", core.normal_cdf, NORMAL).at(
+        ok,        ok,        ok,        NO_MATRIX, ok,        ok,        ok,        ok),
+    Row("stats.multivariate_t.cdf .logcdf", core.t_cdf, REDUCED).at(
+        ok,        ok,        ok,        NO_MATRIX, ok,        ok,        ok,        ok),
     Row("quantile", core.quantile, SMALL | NORMAL).at(
         ok,        ok,        ok,        ok,        NO_BOUNDS, NO_DATA,   ok,        ok),
     Row("log_lower_bound", core.log_lower_bound, SMALL, NORMAL).at(

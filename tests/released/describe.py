@@ -12,6 +12,7 @@ import importlib
 import inspect
 
 MODULES = ("", ".univariate", ".montecarlo", ".subgaussian", ".plots", ".numpyro")
+MODULES += (".stats.multivariate_normal", ".stats.multivariate_t")
 _SPECIAL_METHODS = ("__init__", "__call__")
 _MARKS = {
     inspect.Parameter.POSITIONAL_ONLY: "/",

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._arguments.frame import Frame, framed
 from .._arguments.inputs import as_chunk_size, as_count, as_flag, as_float, as_key, real_values
 from .._arguments.labels import align_points, coordinate_labels
-from .._arguments.problem import as_index
+from .._arguments.problem import as_indices
 from .._arguments.restore import (
     expectation_outside_frame,
     restored_covariance,
@@ -28,11 +28,12 @@ from .._driver.boundary import public
 from .._driver.draws import Quota
 from .._driver.law import Law
 from .._driver.programs import run
-from .._driver.values import refuse, report
+from .._driver.values import namespace, refuse, report
 from .._engines.protocol import DEFAULT_N, Effort
 from .._interface.results import Draws, Estimate, Expectation, WeightedDraws
 from .._interface.status import Status, first_failure, has_value
 from .._interface.types import ArrayLike, BoundLike, KeyLike, MatrixLike
+from .._jax.hints import light
 from .pickles import law_attributes, law_state
 from .sample import reported_draws
 
@@ -42,11 +43,25 @@ def _solved(
     key: KeyLike | None, arguments: tuple, constraints: MatrixLike | None, effort: Effort
 ) -> tuple[Array, Problem, Frame, Law, Estimate]:
     problem, frame = framed(key, *arguments, constraints, structured=constraints is None)
-    law = Law.of(key := as_key(0 if key is None else key), problem)
-    report(law.engine.status)
-    mass = law.mass(effort)
+    law, mass = Law.with_mass(key := as_key(0 if key is None else key), problem, effort)
     report(mass.status)
     return key, problem, frame, law, mass
+
+
+@light
+def _normalised(
+    slices: Expectation, mass: Estimate, status: Array, has_density: Array, shape: tuple[int, ...]
+) -> Expectation:
+    flag = jnp.where(has_density & has_value(status), 1, jnp.nan)
+    value, error = slices.value - mass.log_prob, jnp.hypot(slices.std_error, mass.rel_error)
+    status = first_failure(
+        (~has_value(status), status),
+        (~has_density, Status.INVALID_SIGMA),
+        (slices.status != 0, slices.status),
+        (True, status),
+    )
+    value, error = ((flag * x).reshape(shape) for x in (value, error))
+    return Expectation(value, lax.stop_gradient(error), status)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -189,40 +204,39 @@ class TruncatedMVT:
     def marginal_logpdf(
         self, x: ArrayLike, index: Any = None, *, label: Hashable = None, with_error: bool = False
     ) -> Array | Expectation:
-        """The log density of one coordinate, at values x of any shape. It is differentiable.
+        """The log density of one coordinate, or the joint one of two. It is differentiable.
 
         `index` is the coordinate's position, or its label in sigma if that is not a number. In its
-        place, `label` names a coordinate by any label. With `with_error` the result is an
-        `Expectation`, which adds the standard error of each value and a status.
+        place, `label` names a coordinate by any label. For one coordinate x has any shape. For two,
+        give a list of two indices or labels, and pairs on the last axis of x. With `with_error`
+        the result is an `Expectation`, which adds the standard error of each value and a status.
         """
-        x, index = (
-            real_values("x", x),
-            as_index(index, label, len(self._problem.loc), self._labels or ()),
-        )
+        d, labels = len(self._problem.loc), self._labels or ()
+        index, is_list, named = as_indices(index, label, d, labels)
+        x = real_values("x", align_points("x", x, named))
+        if is_list and x.shape[-1:] != index.shape:
+            raise ValueError(
+                f"x must have length {len(index)} on its last axis, one entry for each coordinate "
+                f"named, not shape {x.shape}"
+            )
         refuse("x", x != x, "is NaN. Drop the missing values")
-        has_density = (index >= 0) & run(lax.stop_gradient(self._solution.engine).varies, index)
+        shape, own = x.shape[: -1 if is_list else None], x.reshape(-1, len(index))
+        varies = run(lax.stop_gradient(self._solution.engine).varies, index)
+        has_density = (index >= 0).all() & varies
         cause = "names a coordinate that sigma or a zero-width side fixes; it has no density"
+        if len(index) > 1:
+            cause = "names two coordinates of which one fixes the other; they have no density"
         refuse("index", ~has_density & has_value(self.status), cause)
-        frame, own = self._frame, x.reshape(-1, 1)
+        frame, xp = self._frame, namespace(self._problem[:2], index)
         if not frame.is_identity:
             frame = frame.at(index)
-        box = (jnp.asarray(bound)[index][None] for bound in self._problem[:2])
-        slices = self._solution.log_slices(frame.inward(own, *box)[:, 0], index, self._effort)
+        box = (xp.asarray(bound)[index] for bound in self._problem[:2])
+        slices = self._solution.log_slices(frame.inward(own, *box), index, self._effort)
         if not frame.is_identity:
-            slices = slices._replace(value=slices.value - math.log(2) * frame.power[0])
-        status = first_failure(
-            (~has_value(self.status), self.status),
-            (~has_density, Status.INVALID_SIGMA),
-            (slices.status != 0, slices.status),
-            (True, self.status),
-        )
-        report(status)
-        flag = jnp.where(has_density & has_value(self.status), 1, jnp.nan)
-        value = (flag * (slices.value - self._mass.log_prob)).reshape(x.shape)
-        if not as_flag("with_error", with_error):
-            return value
-        error = flag * jnp.hypot(slices.std_error, self._mass.rel_error)
-        return Expectation(value, lax.stop_gradient(error).reshape(x.shape), status)
+            slices = slices._replace(value=slices.value - math.log(2) * frame.power.sum())
+        result = run(_normalised, slices, self._mass, self.status, has_density, shape)
+        report(result.status)
+        return result if as_flag("with_error", with_error) else result.value
 
     @public
     def cdf(self, x: ArrayLike) -> Array:
@@ -250,7 +264,7 @@ class TruncatedMVT:
     @public
     def mean(self) -> Expectation:
         """E X, of shape (d,). Under tails too heavy for it to exist, it raises ValueError."""
-        result = self._solution.expect(jnp.asarray, jnp.ones(()), self._effort)
+        result = self._solution.moment(1, self._effort)
         # Each point is loc and a step from it, which may cancel.
         rounding = jnp.finfo(result.value.dtype).eps / 2 * lax.stop_gradient(self._problem.loc)
         result = result._replace(std_error=jnp.hypot(result.std_error, rounding))
@@ -262,7 +276,7 @@ class TruncatedMVT:
     def cov(self) -> Expectation:
         """The (d, d) covariance. Under tails too heavy for it to exist, it raises ValueError."""
         law = self._solution.with_matrix(self._problem)
-        result = restored_covariance(law.expect(None, jnp.full((), 2.0), self._effort), self._frame)
+        result = restored_covariance(law.moment(2, self._effort), self._frame)
         report(result.status)
         return result
 

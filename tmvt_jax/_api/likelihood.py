@@ -44,7 +44,8 @@ def log_likelihood(
         df: Degrees of freedom, any positive real; inf is the normal.
         loc: The location, of shape (N, d) or (d,), or a scalar.
         n: Points for each row, rounded up to a power of two; a hard row takes more. A row with at
-            most one censored coordinate needs none, and is exact. A row of a large structured
+            most two censored coordinates needs none, and is exact. So is one with three under the
+            normal, if no row has more. A row of a large structured
             sigma takes at least 2,048 unless all of it is observed.
 
     Returns:

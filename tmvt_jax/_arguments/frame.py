@@ -46,9 +46,9 @@ class Frame(NamedTuple):
         return np.asarray(self.high, float) + np.asarray(self.low, float)
 
     def at(self, index: Any) -> "Frame":
-        """That of one coordinate."""
+        """That of some coordinates."""
         xp = namespace(self, index)
-        return jax.tree.map(lambda x: xp.asarray(x)[index][None], self._replace(row_power=None))
+        return jax.tree.map(lambda x: xp.asarray(x)[index], self._replace(row_power=None))
 
     def inward(self, x: Any, lower: Any, upper: Any) -> Any:
         """(n, d) points as Y. Floats in the caller's box land between the problem's bounds."""

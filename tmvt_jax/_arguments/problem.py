@@ -19,7 +19,7 @@ from .._interface.results import Plan
 from .._interface.status import NOT_FINITE
 from .._interface.types import ArrayLike, BoundLike, MatrixLike
 from .inputs import as_count, bound_values, is_pandas, real_values
-from .labels import align_points, align_problem, coordinate_labels
+from .labels import Labels, align_points, align_problem, coordinate_labels
 
 _Values: TypeAlias = np.ndarray | Array
 _ORDER = "The order is (lower, upper, sigma, df, loc), after the key in calls that start with one"
@@ -221,10 +221,29 @@ def _is_vector(values: _Values) -> bool:
     return values.ndim == 1 or (values.ndim == 2 and 1 in values.shape)
 
 
-def as_index(index: Any, label: Hashable, d: int, labels: tuple[Hashable, ...]) -> Any:
-    """A position from 0, or -1 if a traced one is out of range."""
+def as_indices(index: Any, label: Any, d: int, labels: tuple) -> tuple[Any, bool, Labels]:
+    """The positions of one or two coordinates, whether they came as a list, and if so their labels.
+
+    A tuple is a list unless it is a label.
+    """
     if (index is None) == (label is None):
         raise ValueError("Name the coordinate by index or by label, and not by both")
+    given = label if index is None else index
+    is_tuple = isinstance(given, tuple) and not any(isinstance(x, tuple) for x in labels)
+    is_list = is_tuple or isinstance(given, list) or getattr(given, "ndim", 0) == 1
+    if is_list and len(given) not in (1, 2):
+        raise ValueError(f"index must name one coordinate or two, not {len(given)}")
+    positions = [
+        _as_index(None if index is None else one, one if index is None else None, d, labels)
+        for one in (given if is_list else [given])
+    ]
+    named = is_list and labels and is_concrete(positions)
+    own = tuple(labels[k] for k in positions) if named else None
+    return namespace(positions).stack(positions), is_list, own
+
+
+def _as_index(index: Any, label: Hashable, d: int, labels: tuple[Hashable, ...]) -> Any:
+    """A position from 0, or -1 if a traced one is out of range."""
     if not is_concrete(label):
         raise ValueError("label must be static under jit; a position may be traced, as index")
     if not is_concrete(index):

@@ -12,7 +12,7 @@ from .._engines.protocol import Engine, Integration, Request
 from .._engines.selection import engine_for
 from .._interface.results import Estimate
 from .._jax.hints import light
-from .facts import for_points
+from .facts import for_points, for_rules
 from .integrate import integrate
 from .padding import padded, padded_order, unpadded
 from .programs import dry_run, is_dry_run, run
@@ -38,7 +38,7 @@ def estimate_once(key: Array, problem: Problem, request: Request, solved: Any = 
     """For a problem with its facts. `solved` is an engine that the caller has for it already."""
     engine = engine_for(problem, outside=request.outside, request=request)
     if not isinstance(solved, engine):
-        solved, problem = None, padded(problem, engine.sizes)
+        solved, problem = None, for_rules(padded(problem, engine.sizes), engine)
     request = request._replace(settings=request.settings._replace(facts=problem.facts))
     options, order = engine.options(problem, request), padded_order(request.plan, problem)
     ending = request.tolerance, request.narrow_sides

@@ -11,6 +11,7 @@ from .._core.problem.definition import Facts, Problem, kinds_of
 from .._core.problem.root import concrete_root, is_regular
 from .._engines.dense.engine import Dense
 from .._engines.field.roots import Rooted
+from .._engines.quadrature.engine import Quadrature
 from .._interface.platform import on_cpu
 from .._interface.results import Plan
 from .._numerics.student import is_normal
@@ -51,8 +52,8 @@ def with_facts(problem: Problem, *context: Any, lasting: bool = False) -> Proble
     a caller may keep, and take into or out of jit, so less is known of it.
     """
     facts = Facts(on_cpu()) if lasting else facts_of(problem, context)
-    lower, upper, sigma, df, _, constraints, root, *_ = primal(problem)
-    normal, independent = is_concrete(df) and is_normal(np.asarray(df)), problem.facts.independent
+    lower, upper, sigma, _, _, constraints, root, *_ = primal(problem)
+    normal, independent = is_surely_normal(problem.df), problem.facts.independent
     if isinstance(sigma, Structure):
         independent = surely(sigma._has_own_variances)
         problem = problem._replace(sigma=rooted(problem.sigma))
@@ -63,9 +64,20 @@ def with_facts(problem: Problem, *context: Any, lasting: bool = False) -> Proble
         return problem._replace(facts=facts)
     else:
         is_box = constraints is None and root is not None and is_concrete(sigma, root)
-        independent, normal = is_box and is_regular(sigma, root), normal and not facts.eager
+        independent = is_box and is_regular(sigma, root)
+        normal &= not facts.eager
         facts = replace(facts, half_lines=not facts.eager and are_half_lines(lower, upper))
-    return problem._replace(facts=replace(facts, independent=independent, normal=bool(normal)))
+    return problem._replace(facts=replace(facts, independent=independent, normal=normal))
+
+
+def has_no_bound(lower: Any) -> bool:
+    return is_concrete(lower) and bool((np.asarray(lower) == -np.inf).all())
+
+
+def is_surely_normal(df: Any) -> bool:
+    return is_concrete(df := primal(df)) and bool(
+        is_normal(in_working_precision(np.asarray(df))).all()
+    )
 
 
 def relabelled(tree: Any, facts: Facts) -> Any:
@@ -83,6 +95,13 @@ def for_points(tree: Any, problem: Problem, engine: type) -> Any:
     if engine is Dense and facts.eager and facts.independent and are_half_lines(*problem[:2]):
         return relabelled(tree, replace(facts, half_lines=True))
     return tree
+
+
+def for_rules(problem: Problem, engine: type) -> Problem:
+    """Quadrature has other rules for the normal, so there eager calls do not share with the t."""
+    if engine is not Quadrature:
+        return problem
+    return problem._replace(facts=replace(problem.facts, normal=is_surely_normal(problem.df)))
 
 
 def are_half_lines(lower: Any, upper: Any) -> bool:

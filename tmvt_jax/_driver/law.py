@@ -1,6 +1,7 @@
 """What a `TruncatedMVT` holds, and the steps of its methods. Nothing here is normalised."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,17 +17,21 @@ from .._core.problem.definition import Facts, Problem
 from .._engines.dense.engine import Dense
 from .._engines.dense.lower_bound import lower_bound_of
 from .._engines.protocol import Effort, Inside
+from .._engines.quadrature import law as exact
+from .._engines.quadrature.engine import Quadrature
 from .._engines.selection import engine_for
 from .._interface.results import Draws, Estimate, Expectation, WeightedDraws
 from .._interface.status import Status, first_failure, has_value
 from .draws import Quota, draw
 from .estimate import estimate_once, solve_with
-from .facts import facts_of, relabelled, rounded, with_facts
+from .facts import facts_of, is_surely_normal, relabelled, rounded, with_facts
 from .few_rows import reduced
 from .functions import run_with_function
-from .programs import run
-from .retry import estimate, rescued
+from .programs import dry_run, run
+from .retry import adaptive_if_needed, estimate, rescued
+from .structure import is_large
 from .threads import map_in_steps, steps_of
+from .values import report
 
 
 class Law(NamedTuple):
@@ -46,6 +51,22 @@ class Law(NamedTuple):
             relabelled(engine, problem.facts) if isinstance(engine, Dense) else engine,
             rows,
         )
+
+    @classmethod
+    def with_mass(cls, key: Array, given: Problem, effort: Effort) -> tuple["Law", Estimate]:
+        """Where quadrature gives the mass, its step compiles beside the one that solves the law."""
+        request = effort.request(len(given.lower))
+        if not is_large(given.sigma) and Quadrature.serves(given, request):
+            problem = with_facts(given, key)
+
+            def steps() -> None:
+                cls.of(key, given)
+                estimate_once(key, problem, request)
+
+            dry_run(steps, (cls, key, problem, is_surely_normal(given.df)))
+        law = cls.of(key, given)
+        report(law.engine.status)
+        return law, law.mass(effort)
 
     def with_matrix(self, given: Problem) -> "Law":
         """The same law, on the dense engine."""
@@ -99,9 +120,30 @@ class Law(NamedTuple):
         return self._at_each(mass_below, points, effort)
 
     def log_slices(self, values: Array, index: Array, effort: Effort) -> Expectation:
-        """At each value of one coordinate, log(its density times the region's mass given it)."""
+        """At (n, k) values of k coordinates, log(their density times the region's mass there)."""
+        if self._is_small_box(3):
+            solution = self._exact_solution(values, index)
+            step = partial(run, exact.log_slices, solution, self.problem, index, values)
+            return adaptive_if_needed(step, facts_of(self, values, index))
         log_mass, error, status = self._at_each(mass_at, values, effort, index)
         return Expectation(log_mass - run(self.engine.log_slice_width, index), error, status)
+
+    def _is_small_box(self, most: int) -> bool:
+        return isinstance(self.engine, Dense) and exact.is_small_box(self.problem, most)
+
+    def _exact_solution(self, *context: Any) -> Any:
+        """With all that can be seen of it, since the normal's rules are far smaller."""
+        facts = with_facts(self.problem, self.engine, context).facts
+        return relabelled(
+            self.engine, replace(facts, normal=is_surely_normal(self.problem.df))
+        ).solution
+
+    def moment(self, order: int, effort: Effort) -> Expectation:
+        """The mean, or with an order of 2 the covariance."""
+        power: Any = np.asarray(order, self.problem.loc.dtype)
+        if self._is_small_box(2):
+            return run(exact.mean_and_cov, self._exact_solution(), power)[order - 1]
+        return self.expect(jnp.asarray if order == 1 else None, power, effort)
 
     def expect(self, f: Callable[[Array], Any] | None, order: Array, effort: Effort) -> Expectation:
         """E f(X), or with None the covariance. f grows as |x|^order."""
@@ -158,15 +200,16 @@ def mass_below(key: Array, problem: Problem, effort: Effort, x: Array) -> tuple[
 
 
 def mass_at(key: Array, problem: Problem, effort: Effort, index: Array, x: Array) -> Expectation:
-    """The log mass of the region cut to zero width at a value of one coordinate."""
-    own = jnp.arange(len(problem.loc)) == index
-    lower, upper, nothing = problem.lower, problem.upper, jnp.isinf(x)
+    """The log mass of the region cut to zero width at the values x of some coordinates."""
+    own = jnp.arange(len(problem.loc))[None] == index[:, None]
+    lower, upper, nothing = problem.lower, problem.upper, jnp.isinf(x).any()
     if problem.constraints is None:
-        nothing |= (x < lower[index]) | (x > upper[index])
-        lower, upper = (jnp.where(own & ~nothing, x, bound) for bound in (lower, upper))
+        nothing |= ((x < lower[index]) | (x > upper[index])).any()
+        placed, pinned = jnp.where(own, x[:, None], 0).sum(0), own.any(0) & ~nothing
+        lower, upper = (jnp.where(pinned, placed, bound) for bound in (lower, upper))
         part = problem._replace(lower=lower, upper=upper)
     else:
-        x, rows = jnp.where(nothing, 0, x), jnp.concatenate([own[None], problem.constraints])
+        x, rows = jnp.where(nothing, 0, x), jnp.concatenate([own, problem.constraints])
         part = problem._replace(
             lower=jnp.append(x, lower), upper=jnp.append(x, upper), constraints=rows
         )

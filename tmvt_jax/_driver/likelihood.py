@@ -26,9 +26,8 @@ from .._engines.protocol import Effort
 from .._engines.selection import engine_for
 from .._interface.results import Likelihood
 from .._interface.status import Status, first_failure, has_value
-from .._numerics.student import is_normal
 from .checks import SINGULAR, refuse_singular
-from .facts import are_half_lines, kinds_seen, surely, with_facts
+from .facts import are_half_lines, is_surely_normal, kinds_seen, with_facts
 from .few_rows import few_bounded, on_coordinates, reduced
 from .padding import pad, padded_size
 from .programs import run
@@ -57,7 +56,9 @@ def likelihood(key: Array, data: Data, shared: Problem, n: int) -> Likelihood:
 def _in_batches(key: Array, data: Data, problem: Problem, n: int) -> Likelihood:
     facts, rows, kinds = problem.facts, data.rows, kinds_seen(data.lower, data.upper)
     counts = np.arange(len(problem.sigma) + 1) if kinds is None else (kinds == CENSORED).sum(1)
-    slots, singles = int(counts.max()), 1 in counts
+    slots, normal = int(counts.max()), is_surely_normal(problem.df)
+    # Every row of a batch pays for both methods, so a rule for three must replace the points.
+    exact = 3 if normal and slots == 3 else int(counts[counts <= 2].max(initial=0))
     censored = (
         data[:2]
         if kinds is None
@@ -66,10 +67,10 @@ def _in_batches(key: Array, data: Data, problem: Problem, n: int) -> Likelihood:
     half_lines = are_half_lines(*censored)
     if facts.differentiated:
         data, problem = _padded(data, problem)
-        slots = padded_size(slots, _SIZES) if slots > 1 else slots
-    d, normal = len(problem.sigma), surely(is_normal(on_host(problem.df)))
+        slots = padded_size(slots, _SIZES) if slots > exact else slots
+    d = len(problem.sigma)
     of_rows = Facts(facts.cpu, independent=True, normal=normal, half_lines=half_lines)
-    sizes = Sizes(slots, singles, of_rows, n=2 * power_of_two_below(n - 1))
+    sizes = Sizes(slots, exact, of_rows, n=2 * power_of_two_below(n - 1))
     # However small d is, a row's points take some space.
     size = max((_BATCH if facts.cpu else _DEVICE_BATCH) // max(d * d, 32), 1)
     problem = problem._replace(root=None, facts=Facts())

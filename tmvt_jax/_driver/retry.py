@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._core.problem.checks import nan_unless
-from .._core.problem.definition import Problem
+from .._core.problem.definition import Facts, Problem
 from .._engines.protocol import Effort, Request, Retry
 from .._engines.selection import engine_for
 from .._interface.results import Estimate, Expectation
@@ -87,6 +87,15 @@ def rescued(attempt: Callable[..., Any], effort: Effort, rows: int, retry: Retry
         return first
     second, _ = attempt(effort._replace(n=_points_for_rescue(effort.n, rows, retry)), True)
     return second if second.status == Status.OK or not has_value(first.status) else first
+
+
+def adaptive_if_needed(attempt: Callable[[bool], tuple[Any, Array]], facts: Facts) -> Any:
+    """attempt(adaptive) gives a result of quadrature, and whether the fixed rules have sufficed."""
+    if facts.eager:
+        result, settled = attempt(False)
+        if settled:
+            return result
+    return attempt(True)[0]
 
 
 def _without_leaks(key: Array, problem: Problem, request: Request, solved: None) -> Estimate:

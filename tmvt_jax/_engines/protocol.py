@@ -134,7 +134,7 @@ class Inside(Engine, Protocol):
         return 0.0
 
     def log_slice_width(self, index: Array) -> Any:
-        """The same for one more side of zero width, on a coordinate."""
+        """The same for further sides of zero width, on these coordinates."""
         return 0.0
 
     def log_envelope(self) -> Array:
@@ -144,7 +144,7 @@ class Inside(Engine, Protocol):
         """At (n, d) points, each rounded by up to `blur`; and whether sigma has a density."""
 
     def varies(self, index: Array) -> Array:
-        """Whether a coordinate has any variance left, given the sides of zero width."""
+        """Whether these coordinates have a joint density, given the sides of zero width."""
 
     def weighting(self, order: Array | None, lookahead: bool) -> Weighting:
         """For terms that grow as |x|^order, or with None for points alone."""

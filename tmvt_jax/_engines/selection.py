@@ -9,7 +9,7 @@ from .field.roots import Chain, Rooted
 from .low_rank.engine import LowRankEngine
 from .outside.engine import FieldOutside, Outside
 from .protocol import Request
-from .quadrature import Quadrature
+from .quadrature.engine import Quadrature
 
 
 def engine_for(problem: Problem, *, outside: bool = False, request: Request | None = None) -> Any:

@@ -28,6 +28,7 @@ from .placement import Placement, mesh_of, retyped
 from .rules import lasting_jvp
 
 _MOST_ENTRIES = 2**25  # A quarter of a gigabyte of float64. A gradient takes up to 7 times that.
+_BLOCK = 2**16  # Entries of an array that, with a few like it, stays in a CPU's cache.
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -89,6 +90,50 @@ def _in_groups(f: Callable[..., Any], most: int) -> Callable[..., Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return grouped
+
+
+def elementwise(f: Callable[[Any], Any], entries: int) -> Callable[[Any], Any]:
+    """For an f whose arrays all have one batch, on their last axis. It has no derivative.
+
+    That batch is taken in blocks, each of whose problems needs arrays of so many entries. The
+    batch of a `vmap` joins it.
+    """
+    most = max((_BLOCK if on_cpu() else _MOST_ENTRIES // 8) // entries, 1)
+
+    @custom_vmap
+    def in_blocks(operands: Any) -> Any:
+        size = jax.tree.leaves(operands)[0].shape[-1]
+        if 0 < size <= most:
+            return f(operands)
+        shapes = jax.eval_shape(f, jax.tree.map(lambda x: _resized(x, most), operands))
+
+        def add(block: Array, results: Any) -> Any:
+            start = jnp.minimum(block * most, size - most)
+            own = f(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, most, -1), operands))
+            put = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+            return jax.tree.map(put, results, own)
+
+        results = jax.tree.map(lambda x: _resized(x, size), shapes)
+        return lax.fori_loop(0, -(-size // most), add, results) if size else results
+
+    @in_blocks.def_vmap
+    def over_batch(size: int, batched: Any, operands: Any) -> tuple[Any, Any]:
+        def joined(is_batched: bool, x: Array) -> Array:
+            x = jnp.moveaxis(x if is_batched else lax.broadcast(x, (size,)), 0, -1)
+            return lax.collapse(x, x.ndim - 2)
+
+        own = jax.tree.leaves(operands)[0].shape[-1]
+        results = jax.tree.map(
+            lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], own, size), -1, 0),
+            in_blocks(jax.tree.map(joined, batched[0], operands)),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return in_blocks
+
+
+def _resized(like: Any, size: int) -> Array:
+    return jnp.zeros((*like.shape[:-1], size), like.dtype)
 
 
 def knowing_its_batch(f: Callable[..., Any]) -> Callable[..., Any]:

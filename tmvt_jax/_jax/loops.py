@@ -51,6 +51,21 @@ class Packed:
         return self.structure.unflatten([leaves[k] for k in range(len(leaves))])
 
 
+def mended(results: Any, faulty: Array, f: Callable[[Any], Any], operands: Any) -> Any:
+    """`results`, with f of the operands in place of each that is faulty. Only those cost any time.
+
+    All arrays have one batch, on their last axis.
+    """
+
+    def mend_next(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        faulty, results = state
+        k = jnp.argmax(faulty)
+        own, chosen = f(jax.tree.map(lambda x: x[..., k], operands)), jnp.arange(len(faulty)) == k
+        return faulty & ~chosen, jax.tree.map(lambda a, b: jnp.where(chosen, a, b), own, results)
+
+    return lax.while_loop(lambda state: state[0].any(), mend_next, (faulty, results))[1]
+
+
 def repeat_while(
     going: Callable[[State], Any], advance: Callable[[State], State], start: State
 ) -> State:

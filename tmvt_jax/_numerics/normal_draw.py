@@ -11,7 +11,15 @@ from jax import Array
 
 from .._jax.hints import materialise
 from .._jax.rules import lasting_jvp
-from .approximations import by_precision, exp, hazard_excess, log, polynomial, tail_quantile
+from .approximations import (
+    by_precision,
+    exp,
+    hazard_excess,
+    log,
+    log_given_excess,
+    polynomial,
+    tail_quantile,
+)
 from .interval import anchor, is_anchored, is_narrow, log_drop
 
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
@@ -96,7 +104,8 @@ def quick_log_mass(near: Array, width: Array | None) -> Array:
     tails = ends.near.tail + ends.far.tail
     mass, wide = _mass(ends, near, width) / _ROOT_2PI, near < -2
     if near.dtype == jnp.float64:
-        return log(jnp.where(wide, 1 - tails / _ROOT_2PI, mass)) - anchor(near, width) ** 2 / 2
+        mass, excess = (jnp.where(wide, x - tails / _ROOT_2PI, mass + (x - 1)) for x in (1, 0))
+        return log_given_excess(mass, excess) - anchor(near, width) ** 2 / 2
     slight = jnp.log1p(-jnp.where(wide, tails, 0) / _ROOT_2PI)
     return jnp.where(wide, slight, log(mass) - anchor(near, width) ** 2 / 2)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._jax.hints import materialise
 from .linear import matmul
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
@@ -63,10 +64,24 @@ def nodes(panels: Panels, df: Array) -> tuple[Array, Array]:
     )
 
 
+def all_nodes(panels: Panels, df: Array) -> tuple[Array, Array]:
+    """Those of what `refine` gives, on one axis. Unused ones repeat the first, with no weight."""
+    x, log_weight = (v.ravel() for v in nodes(panels, df))
+    return jnp.where(log_weight == -jnp.inf, x[0], x), log_weight
+
+
 class _Work(NamedTuple):
+    """Each array of a loop is a kernel, so the panels travel as one."""
+
     used: Array
-    panels: Panels
-    logs: Array  # For each panel: its mass, its own error, its integrand's, and its rounding.
+    # A row for each panel: its `Panels` fields, then the logs of its mass, its own error, its
+    # integrand's error, and its rounding.
+    table: Array
+    total: Array  # The log mass, and those three as shares of it.
+
+
+def _panels_in(table: Array) -> Panels:
+    return Panels(*table.T[:4], remainder=table[:, 4] > 0)  # type: ignore[call-arg,misc]
 
 
 def refine(
@@ -76,43 +91,46 @@ def refine(
     eps, room = jnp.finfo(df.dtype).eps, len(first.stop) + _MOST_HALVINGS
     given = (first.stop > 0).sum() + 1 & -2
 
-    def summarise(work: _Work) -> tuple[Array, ...]:
-        log_mass, *others = jax.nn.logsumexp(work.logs, axis=0)
-        level = jnp.where(log_mass > -jnp.inf, log_mass, 0)
-        error, inherited, rounding = (jnp.exp(x - level) for x in others)
-        return log_mass, error, inherited, rounding + eps * (8 + 2 * jnp.abs(level))
-
     def advance(work: _Work) -> _Work:
         """Evaluate two panels: the next of the first ones, or else the halves of the worst."""
-        fresh, worst = work.used < given, jnp.argmax(work.logs[:, 1])
-        slots = jnp.where(fresh, work.used + jnp.arange(2), jnp.stack([worst, work.used]))
-        pair = jax.tree.map(lambda x: x[jnp.where(fresh, slots, worst)], work.panels)
+        fresh, worst, side = work.used < given, jnp.argmax(work.table[:, 6]), jnp.arange(2)
+        slots = jnp.where(fresh, work.used + side, jnp.where(side == 0, worst, work.used))
+        pair = _panels_in(lax.stop_gradient(work.table)[jnp.where(fresh, slots, worst)])
         middle = (pair.start + pair.stop) / 2
         pair = pair._replace(
-            start=jnp.where(fresh | (jnp.arange(2) == 0), pair.start, middle),
-            stop=jnp.where(fresh | (jnp.arange(2) == 1), pair.stop, middle),
+            start=jnp.where(fresh | (side == 0), pair.start, middle),
+            stop=jnp.where(fresh | (side == 1), pair.stop, middle),
         )
         x, log_weight = nodes(pair, df)
         value = jax.tree.map(lambda v: v.reshape(x.shape), integrand(x.ravel()))
-        top = jnp.nan_to_num((value.log + log_weight).max(1, keepdims=True))
-        terms = jnp.exp(value.log + log_weight - top)
+        log_terms = materialise(value.log + log_weight)
+        top = lax.stop_gradient(jnp.nan_to_num(log_terms.max(1, keepdims=True)))
+        terms = jnp.where(log_terms == -jnp.inf, 0, jnp.exp(log_terms - top))
         mass = terms.sum(1)
         rough = jnp.abs(matmul(terms[:, :-1], jnp.asarray(_ROUGHNESS, float))).sum(1)
         # Gauss's rule has about the square of the interpolation error; the power 1.5 is cautious.
         error = rough * jnp.sqrt(rough / jnp.maximum(mass, 1))
         inherited = (jnp.where(terms > 0, terms * v, 0).sum(1) for v in value[1:])
-        logs = top + jnp.log(jnp.stack([mass, error, *inherited], 1))
-        panels = jax.tree.map(lambda x, new: x.at[slots].set(new), work.panels, pair)
-        return _Work(work.used + 1 + fresh, panels, work.logs.at[slots].set(logs))
+        sums = jnp.stack([mass, *lax.stop_gradient([error, *inherited])], 1)
+        logs = jnp.where(sums == 0, -jnp.inf, top + jnp.log(sums))
+        table = work.table.at[slots].set(jnp.column_stack([*pair, logs]))
+
+        top = lax.stop_gradient(jnp.nan_to_num(table[:, 5].max()))
+        sums = jnp.exp(table[:, 5:] - top).sum(0)
+        total = jnp.where(jnp.arange(4) == 0, top + jnp.log(sums), sums / jnp.maximum(sums[0], 1))
+        return _Work(work.used + 1 + fresh, table, total)
+
+    def result(work: _Work) -> Mass:
+        log, error, inherited, rounding = work.total
+        own = eps * (8 + 2 * jnp.abs(jnp.where(log > -jnp.inf, log, 0)))
+        return Mass(log, error + inherited, rounding + own)
 
     def unfinished(work: _Work) -> Array:
-        _, error, _, rounding = summarise(work)
-        rough = (error > jnp.maximum(rounding, tolerance)) & (work.used < room)
-        return (work.used < given) | rough
+        rough = work.total[1] > jnp.maximum(result(work).rounding, tolerance)
+        return (work.used < given) | (rough & (work.used < room))
 
-    panels = jax.tree.map(lambda x: jnp.pad(x, (0, _MOST_HALVINGS)), first)
-    work = lax.while_loop(
-        unfinished, advance, _Work(0 * given, panels, jnp.full((room, 4), -jnp.inf))
-    )
-    log_mass, error, inherited, rounding = summarise(work)
-    return Mass(log_mass, error + inherited, rounding), work.panels
+    table = jnp.pad(jnp.stack(first, 1, dtype=df.dtype), ((0, _MOST_HALVINGS), (0, 0)))
+    table = jnp.pad(table, ((0, 0), (0, 4)), constant_values=-jnp.inf)
+    nothing = jnp.asarray([-jnp.inf, 0, 0, 0], df.dtype)
+    work = lax.while_loop(unfinished, advance, _Work(0 * given, table, nothing))
+    return result(work), _panels_in(work.table)

@@ -83,7 +83,7 @@ def log_peak(df: Array) -> Array:
     return inverse * _horner(_STIRLING_RATIO, inverse**2) + (shift - math.log(2 * math.pi)) / 2
 
 
-def _energy(p: Array, q: Array, df: Array) -> Array:
+def energy(p: Array, q: Array, df: Array) -> Array:
     """E at sqrt(p q), for finite p, q >= 0 whose product may overflow."""
     far = p * (1 / df) * q > 1
     p_near, q_near = jnp.where(far, 0, p), jnp.where(far, 0, q)
@@ -113,7 +113,7 @@ def rise(x: Array, step: Array, df: Array) -> Array:
     """E(x + step) - E(x) for finite x, step >= 0."""
     unit, factor = shrink(x, df)
     step = step * unit * factor
-    return _energy(step, 2 * (x * unit * factor) + step, df)
+    return energy(step, 2 * (x * unit * factor) + step, df)
 
 
 def _is_remote(square: Array, df: Array) -> Array:
@@ -222,7 +222,7 @@ def _mass(a: Array, b: Array, width: Array, df: Array) -> _Mass:
     no_b = jnp.isinf(step) | _is_remote(size * (2 * shrunk_near + size), df)
     first, step = jnp.where(no_a, 0, jnp.where(across, -a, a)), jnp.where(no_b, 0, step)
     size = step * unit * factor
-    rises = _energy(_pair(first, size), _pair(first, 2 * shrunk_near + size), df[None])
+    rises = energy(_pair(first, size), _pair(first, 2 * shrunk_near + size), df[None])
     mills = log_mills(_pair(first, near + step), df[None])
     rise_a, rise_b = jnp.where(across, rises[0], 0), rises[1]
     peak = log_peak(df)
@@ -297,7 +297,7 @@ def log_pdf(x: ArrayLike, df: ArrayLike) -> Array:
     """The log density."""
     x, df = floats(x, df)
     size = jnp.where(jnp.isinf(x), 0, jnp.where(x < 0, -x, x))
-    value = log_peak(df) - (1 + 1 / df) * _energy(size, size, df)
+    value = log_peak(df) - (1 + 1 / df) * energy(size, size, df)
     return jnp.where(df > 0, jnp.where(jnp.isinf(x), -jnp.inf, value), jnp.nan)
 
 
@@ -309,6 +309,6 @@ def log_cdf(x: ArrayLike, df: ArrayLike) -> Array:
     size = jnp.where(left, -x, x)
     remote = jnp.isinf(x) | (~left & _is_remote(x * x, df))
     size = jnp.where(remote, 0, size)
-    tail = log_peak(df) - _energy(size, size, df) + log_mills(size, df)
+    tail = log_peak(df) - energy(size, size, df) + log_mills(size, df)
     tail = jnp.where(remote, -jnp.inf, tail)
     return jnp.where(df > 0, jnp.where(left, tail, jnp.log1p(-jnp.exp(tail))), jnp.nan)

@@ -1,6 +1,6 @@
 """The audit's parts. Each makes its own problems, and puts its own calls to them."""
 
-from . import dense, gradients, law, likelihood, noncentral, points, quantile, structured
+from . import cdfs, dense, gradients, law, likelihood, noncentral, points, quantile, structured
 
 PARTS = {
     "dense": dense.PART,
@@ -11,6 +11,7 @@ PARTS = {
     "noncentral": noncentral.PART,
     "structured": structured.PART,
     "gradients": gradients.PART,
+    "cdfs": cdfs.PART,
 }
 CALLS = tuple(dict.fromkeys(call for part in PARTS.values() for call in part.calls))
 

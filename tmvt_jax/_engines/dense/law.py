@@ -20,7 +20,7 @@ from ..._core.problem.rows import vanishing_width
 from ..._interface.status import first_failure, precision_status
 from ..._jax.hints import inline
 from ..._numerics.approximations import normal_quantile
-from ..._numerics.linear import choose_tree, matmul, solve
+from ..._numerics.linear import cholesky, choose_tree, matmul, solve
 from ..._numerics.student import is_normal
 from ..protocol import Inside
 from .errors import weight_noise
@@ -75,7 +75,7 @@ class DenseLaw(Inside):
 
     def log_slice_width(self, index: Array) -> Array:
         variance = self.solution.problem.sigma[index, index]
-        return jnp.log(vanishing_width(variance)) + jnp.log(variance) / 2
+        return (jnp.log(vanishing_width(variance)) + jnp.log(variance) / 2).sum()
 
     @inline
     def log_envelope(self) -> Array:
@@ -94,8 +94,8 @@ class DenseLaw(Inside):
         whole, factor = factor_of_sigma(problem)
         finite = jnp.isfinite(x).all(1)
         centred = jnp.where(finite[:, None], x, 0) - problem.loc[None]
-        cholesky = whole.scale[factor.row_in_slot, None] * factor.cholesky
-        value = log_density(centred[:, factor.row_in_slot], problem.df, cholesky)
+        root = whole.scale[factor.row_in_slot, None] * factor.cholesky
+        value = log_density(centred[:, factor.row_in_slot], problem.df, root)
         value += self.log_vanishing()
         values, slack = x, jnp.zeros(())
         if problem.constraints is not None:
@@ -112,15 +112,16 @@ class DenseLaw(Inside):
 
     def varies(self, index: Array) -> Array:
         problem, rows = self.solution[:2]
-        variance = problem.sigma[index, index]
         with_rows = problem.sigma[index]
+        covariance = with_rows[:, index]
         if problem.constraints is not None:
-            with_rows = matmul(problem.constraints, with_rows)
-        with_rows = jnp.where(rows.zero_width, with_rows / rows.scale, 0)
-        slack = jnp.finfo(variance.dtype).eps ** 0.75
+            with_rows = matmul(with_rows, problem.constraints.T)
+        with_rows = jnp.where(rows.zero_width[None], with_rows / rows.scale[None], 0)
+        slack = jnp.finfo(covariance.dtype).eps ** 0.75
         pinned = jnp.where(jnp.outer(rows.zero_width, rows.zero_width), rows.correlation, 0)
-        explained = matmul(with_rows, solve(pinned + slack * jnp.eye(len(pinned)), with_rows))
-        return variance - explained > 10 * slack * variance
+        explained = matmul(with_rows, solve(pinned + slack * jnp.eye(len(pinned)), with_rows.T))
+        left = covariance - explained - 10 * slack * jnp.diag(jnp.diag(covariance))
+        return (jnp.diag(cholesky(left)) > 0).all()
 
     def weighting(self, order: Array | None, lookahead: bool) -> _Weighting:
         problem, rows, factor, *_ = solution = self.solution

@@ -75,8 +75,9 @@ def _tempering(coupling: Array, shrinkage: Array, at_ends: Array) -> Array:
     # A tenth wider even at full shrinkage, since too narrow a site makes large weights.
     squares, mild = coupling**2 + 1e-12, 0.81 * (shrinkage + 1e-12)
     reach = jnp.sqrt(squares)
-    allowed = at_ends * matmul(reach, matmul(at_ends, reach) + 2) + 3e-12 * squares.sum(1)
-    excess = at_most(3 * shrinkage * squares.sum(1) / allowed, 1e6)
+    # The derivative of a quotient squares its divisor, which must not underflow in float32.
+    allowed = at_ends * matmul(reach, matmul(at_ends, reach) + 2) / squares.sum(1) + 3e-12
+    excess = at_most(3 * shrinkage / allowed, 1e6)
     return lax.rsqrt(1 / mild + excess**2)
 
 

@@ -20,7 +20,7 @@ from ..._jax.hints import medium
 from ..._numerics.approximations import by_precision
 from ..._numerics.linear import choose_tree, invert_lower, matmul
 from ..._numerics.student import capped_df
-from ..quadrature import few_rows
+from ..quadrature import masses
 from .errors import width_rounding
 from .solution import Solution
 
@@ -32,7 +32,7 @@ def lower_bound_of(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     """The log bound, lowered by four times its numerical error, and a status."""
     rows = solution.rows
     if len(rows.lower) == 1:
-        bound, error, _ = few_rows(rows, solution.problem, nested=False)
+        (bound, _, error), _ = masses.inside(rows, solution.problem, adaptive=False)
     else:
         whitener = invert_lower(solution.factor.cholesky)
         factors = _maximise(*lax.stop_gradient((solution, whitener)))

@@ -126,7 +126,8 @@ class FieldEngine(Inside):
         return jnp.where(regular & ~jnp.isnan(x).any(1), value, jnp.nan), regular
 
     def varies(self, index: Array) -> Array:
-        return ((self.field.root.variance > 0) & ~self.field.box.observed)[self.field.node[index]]
+        free = (self.field.root.variance > 0) & ~self.field.box.observed
+        return free[self.field.node[index]].all() & (index[1:] != index[0]).all()
 
     def weighting(self, order: Array | None, lookahead: bool) -> _FieldWeighting:
         field, weights = without_derivative((self.field, self.weights()), _NO_GRADIENT)

@@ -2,8 +2,8 @@
 
 1. Put the observed coordinates first and the missing ones last, and factor sigma in that order.
 2. The k observed ones give a density. Given them, the censored ones are a t with df + k.
-3. One censored coordinate is a closed form. More make a triangular system for the kernel, which
-   runs on a look-ahead proposal from the saddle point (`secants.py`).
+3. A few censored coordinates have a fixed rule (`_numerics/boxes`). More make a triangular system
+   for the kernel, which runs on a look-ahead proposal from the saddle point (`secants.py`).
 4. The worse that proposal is predicted to fit, the more blocks of one Sobol net the row takes.
    The last block may count in part, so their number can follow the parameters smoothly.
 
@@ -22,13 +22,16 @@ from ..._core.points.tally import Tally, empty_like, merge, net_error, relative_
 from ..._core.problem.definition import Facts
 from ..._core.problem.density import log_density_at
 from ..._core.problem.factor import System
-from ..._core.problem.rows import in_deviations, with_infinities
+from ..._core.problem.rows import in_deviations, rescaled, whole_lines, with_infinities
 from ..._core.verdict import is_precise
 from ..._interface.status import Status, first_failure, precision_status
 from ..._jax.batches import problem_by_problem
 from ..._jax.rules import float_leaves, with_own_gradient
-from ..._numerics import normal, student
+from ..._numerics import student
+from ..._numerics.boxes import mass as boxes
+from ..._numerics.boxes.box import Box, pairs
 from ..._numerics.linear import diagonal, solve_lower
+from ..._numerics.panels import Mass
 from ..dense.choice import Weights
 from ..dense.lookahead import propose
 from ..dense.saddle import find_saddle, has_converged
@@ -132,8 +135,8 @@ class Term(NamedTuple):
 class Sizes(NamedTuple):
     """What is sure of all rows."""
 
-    slots: int  # The most coordinates that any may have censored,
-    singles: bool  # and whether any may have just one.
+    slots: int  # The most coordinates that any may have censored.
+    exact: int  # A row with no more censored than this needs no points.
     facts: Facts
     n: int  # A power of two.
 
@@ -171,14 +174,25 @@ def _given_observed(row: Row, df: Array, slots: int, facts: Facts) -> Given:
     return Given(system, log_density, distance)
 
 
-def _by_points(system: System, key: Array, n: int) -> tuple[Array, Array, Array]:
+def _by_rule(system: System, exact: int) -> Mass:
+    """For a row with so few censored coordinates. Any other stands in as the whole space."""
+    rows = jnp.eye(exact) + system.coupling[:exact, :exact]
+    per_sd = lax.rsqrt((rows**2).sum(1))
+    rho = [(rows[i] * rows[j]).sum() * per_sd[i] * per_sd[j] for i, j in pairs(exact)]
+    intervals = rescaled(system.intervals[:, :exact], per_sd)
+    intervals = with_infinities(jnp.where(system.size > exact, whole_lines(per_sd), intervals))
+    box = Box.of(intervals, jnp.array(rho, float), None if system.facts.normal else system.df)
+    return boxes.log_mass(box.as_orthant() if system.facts.half_lines else box)
+
+
+def _by_points(system: System, key: Array, n: int, exact: int) -> tuple[Array, Array, Array]:
     """The log mass, its variance, and a status."""
     saddle, size = find_saddle(system), min(n, _USUAL_N)
     fit, interaction = secant_sites(system, saddle)
     weights = Weights(system, propose(system, fit, jnp.ones(())))
     blocks = Blocks(size, least=n // size, most=max(n // size, _MOST_GROWTH))
     wanted = jnp.fmax(interaction / _EASY, 1) ** (1 / RATE)
-    wanted = jnp.where(system.size > 1, jnp.clip(wanted, blocks.least, blocks.most), 0)
+    wanted = jnp.where(system.size > exact, jnp.clip(wanted, blocks.least, blocks.most), 0)
     mass = row_mass(blocks, weights, wanted, key)
     # One heavy point may be all of the error, and need not lie among those that show it.
     allowed = _MOST_ERROR * _USUAL_N / size
@@ -192,20 +206,16 @@ def _by_points(system: System, key: Array, n: int) -> tuple[Array, Array, Array]
 
 
 def _term(sizes: Sizes, row: Row, df: Array, key: Array) -> Term:
-    slots, singles, facts, n = sizes
+    slots, exact, facts, n = sizes
     given = _given_observed(row, df, max(slots, 1), facts)
     system, zero = given.system, jnp.zeros(())
     log_mass, variance, status = zero, zero, jnp.int32(Status.OK)
-    if slots > 1:
-        found = _by_points(system, key, n)
-        log_mass, variance, status = (jnp.where(row.censored > 1, x, 0) for x in found)
-    if singles:
-        a, b, width = (with_infinities(x[0]) for x in system.intervals)
-        if facts.normal:
-            exact = normal.log_mass(a, b, width)
-        else:
-            exact = student.log_mass(a, b, system.df, width)
-        log_mass += jnp.where(row.censored == 1, exact, 0)
+    if slots > exact:
+        found = _by_points(system, key, n, exact)
+        log_mass, variance, status = (jnp.where(row.censored > exact, x, 0) for x in found)
+    if exact:
+        by_rule = _by_rule(system, exact)
+        log_mass, variance = log_mass + by_rule.log, variance + by_rule.rel_error**2
 
     log_prob = given.log_density + log_mass
     # A pivot's rounding acts through the squared length of the normals that the row needs.

@@ -10,7 +10,7 @@ Owen, Maximov and Chertkov (2019) take equal shares for the crossed faces, which
 they are continuous in the parameters, so the derivative at fixed uniforms is unbiased.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,11 +109,14 @@ def _tilt_faces(distance: Array, rows: Rows, cpu: bool) -> tuple[Array, Array]:
     return jax.vmap(jax.vmap(beyond))(distance, jnp.stack([-rows.shift, rows.shift], 1))
 
 
-def find_faces(problem: Problem, *, order: Array | None = None) -> Faces:
+def find_faces(problem: Problem, *, order: Array | None = None, factored: bool = True) -> Faces:
+    """Only points need the factor."""
     problem, status = sanitise(problem)
     rows, log_shrink = _within_range(problem, standardise(problem))
     far = jnp.full_like(rows.lower, infinity(rows.lower))
-    factor = factorise(problem, rows._replace(intervals=jnp.stack([-far, far, far])), order)
+    free = rows._replace(intervals=jnp.stack([-far, far, far]))
+    factor: Any = factorise(problem, free, order) if factored else None
+    dropped_sd = factor.dropped_sd if factored else lax.stop_gradient(rows.dropped_sd.max())
     distance = jnp.stack([-rows.lower, rows.upper], 1)
 
     fixed, fixed_distance = lax.stop_gradient((rows, distance))
@@ -133,7 +136,7 @@ def find_faces(problem: Problem, *, order: Array | None = None) -> Faces:
     top = jnp.nan_to_num(log_tail.max(), neginf=0)
     # Each row counts by its tail, and a lost deviation by how fast the largest tail falls.
     rounding = (tail_rounding(fixed, top) * jnp.exp(log_tail.max(1) - top)).max()
-    rounding += factor.dropped_sd * jnp.sqrt(jnp.minimum(1 + 2 * jnp.abs(top), 1 + fixed.df)) / 2
+    rounding += dropped_sd * jnp.sqrt(jnp.minimum(1 + 2 * jnp.abs(top), 1 + fixed.df)) / 2
     rounding += fixed.constant_error / jnp.maximum(jnp.exp(top), jnp.finfo(top.dtype).tiny)
     return Faces(
         problem, rows, factor, distance, log_tail, log_shrink, certain, rounding, status, tilt

@@ -9,7 +9,7 @@ from scipy import stats
 
 import tmvt_jax as tmvt
 
-from ..judges import KEY, approx, assert_close, factor_log_prob
+from ...judges import KEY, approx, assert_close, factor_log_prob
 
 inf = np.inf
 

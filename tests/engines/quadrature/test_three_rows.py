@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import tmvt_jax as tmvt
 
-from ..judges import KEY, approx, assert_close, factor_log_prob, factor_sigma, structured
+from ...judges import KEY, approx, assert_close, factor_log_prob, factor_sigma, structured
 
 inf = np.inf
 PAIRS = np.array([[1.0, -1, 0], [1, 0, -1], [0, 1, -1]])

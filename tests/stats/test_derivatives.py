@@ -1,0 +1,102 @@
+"""Closed-form derivatives, against differences of independent judges and of each other."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from tmvt_jax.stats import multivariate_normal as normal
+from tmvt_jax.stats import multivariate_t as student
+
+from ..judges import approx, factor_log_prob
+from .judges import correlation, log_one_factor
+
+inf = np.inf
+
+
+def differences(f, x, step=1e-5):
+    return np.array([(f(x + h) - f(x - h)) / (2 * step) for h in step * np.eye(len(x))])
+
+
+def one_factor(loadings):
+    return jnp.outer(loadings, loadings) + jnp.diag(1 - loadings**2)
+
+
+def of_orthant(p):
+    x, loadings = jnp.split(p, 2)
+    return normal.logcdf(x, cov=one_factor(loadings))
+
+
+ORTHANTS = np.array(
+    [
+        [[0, 0, 0], [0.5, 0.7, -0.6]],
+        [[1, -2, 0.5], [0.99, -0.9, 0.3]],
+        [[-30, -20, 0], [0.6, -0.6, 0.1]],
+        [[2, inf, -1], [0.3, 0.8, 0.5]],
+    ]
+)
+
+
+@pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.guard)])
+def test_normal_orthants_to_second_order(d):
+    gradient = jax.jit(jax.grad(of_orthant))
+    hessian = jax.jit((jax.jacrev if d == 2 else jax.jacfwd)(jax.grad(of_orthant)))
+    for p in ORTHANTS[:, :, :d].reshape(-1, 2 * d):
+        expected = differences(lambda p: log_one_factor(*np.split(p, 2)), p, 1e-6)
+        np.testing.assert_allclose(gradient(p), expected, 1e-6, 1e-6)
+        np.testing.assert_allclose(hessian(p), differences(gradient, p), 1e-5, 1e-5)
+
+
+def test_closed_forms_at_the_origin(precision):
+    def below(x, rho):
+        return normal.cdf(x, cov=jnp.where(np.eye(2)[None], 1, rho[:, None, None])).sum()
+
+    rho = np.array([-0.9990234375, 0, 0.5, 0.9990234375])
+    by_x, by_rho = jax.grad(below, (0, 1))(np.zeros((4, 2)), rho)
+    np.testing.assert_allclose(by_x, stats.norm.pdf(0) / 2, 1e-5)
+    np.testing.assert_allclose(by_rho, 1 / (2 * np.pi * np.sqrt(1 - rho**2)), 1e-5)
+
+
+@pytest.mark.parametrize("df", [inf, pytest.param(3.0, marks=pytest.mark.guard)])
+@pytest.mark.slow_in_float32
+def test_narrow_sides_do_not_cancel(precision, df):
+    """A box that is all but a point has the derivatives of the density there."""
+    point, narrow = np.array([1.0, -0.5]), 2.0 ** (-40 if precision == "float64" else -16)
+
+    def log_box(p, width):
+        cov = jnp.array([[1, p[2]], [p[2], 1]])
+        return student.logcdf(point + width, p[:2], cov, df, lower_limit=point)
+
+    def log_density(p):
+        return stats.multivariate_t(p[:2], correlation(p[2]), df).logpdf(point)
+
+    def log_strip(p):
+        bounds = point - p[:2] - [1e-4, 0], point - p[:2] + [1e-4, 1]
+        return factor_log_prob(np.full(2, p[2] ** 0.5), *bounds, df)
+
+    p, gradient = np.array([0.25, 0.5, 0.625]), jax.jit(jax.grad(log_box, (0, 1)))
+    tolerance = 1e-6 if precision == "float64" else 3e-3
+    for width, judge in ([narrow, narrow], log_density), ([narrow, 1], log_strip):
+        by_law, by_width = gradient(p, np.array(width))
+        np.testing.assert_allclose(by_law, differences(judge, p, 1e-4), tolerance, tolerance)
+        assert by_width[0] == approx(1 / narrow, rel=tolerance)
+
+
+def test_a_t_in_its_df():
+    def judge(p):
+        return factor_log_prob([0.8, -0.5], -inf, p[:2], p[2])
+
+    def ours(p):
+        return student.logcdf(p[:2], None, correlation(-0.4), p[2])
+
+    gradient = jax.jit(jax.grad(ours))
+    for p in np.array([[0, 0, 3], [-4, 1, 0.6], [0.01, 2, 50]]):
+        np.testing.assert_allclose(gradient(p), differences(judge, p), 1e-6, 1e-8)
+    assert gradient(np.array([1, 2, inf]))[2] == 0
+
+
+def test_an_invalid_element_has_nan_derivatives_and_an_impossible_one_zero():
+    x, cov = np.array([[0, 0], [0, 0], [-inf, 0]]), correlation([0.5, 1.5, 0.5])
+    found = jax.jit(jax.grad(lambda *given: normal.cdf(given[0], cov=given[1]).sum()))(x, cov)
+    np.testing.assert_allclose(found, [[stats.norm.pdf(0) / 2] * 2, [np.nan] * 2, [0, 0]])

@@ -1,0 +1,79 @@
+"""The mass of a box in three dimensions under a t, by one-dimensional integrals.
+
+Start from uncorrelated rows, which are independent given the scale, and integrate Plackett's
+identity along a straight path of correlation matrices. The terms have both signs, so the error is
+large on narrow sides and in many tails, and says so.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import student
+from ..approximations import by_precision
+from ..interval import frame
+from ..linear import matmul
+from ..normal_draw import quick_log_mass
+from ..panels import Mass
+from .box import Box, given_corner, over, stacked
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+# Takes weighted values to the two highest Legendre coefficients, which measure what is unresolved.
+_ROUGHNESS = np.polynomial.legendre.legvander(_NODES, 39)[:, -2:].T * [[77], [79]]
+_SCALE_NODES = np.linspace(-5, 7, 97)[:, None]
+# A rule's error over that of one half as fine. It is mostly far less, but not for a slight feature.
+_UNRESOLVED = 0.2
+_FAR = 1e6  # Deviations. A finite bound beyond this is left to `nested.py`.
+
+
+def _uncorrelated(box: Box) -> tuple[Array, Array]:
+    """The mass and its error, by the trapezoid rule in log s with its long left tail shortened."""
+    df = jnp.minimum(box.df, by_precision(box.df, 1e13, 1e7))[None]
+    t = jnp.asarray(_SCALE_NODES, df.dtype)
+    log_s = jnp.maximum((t - jnp.expm1(-t)) * lax.rsqrt(2 * df + 1), by_precision(df, -300, -25))
+    weights = jnp.exp(-df / 2 * (jnp.expm1(2 * log_s) - 2 * log_s)) * (1 + jnp.exp(-t))
+    _, near, width = frame(*(over(x[:, None], jnp.exp(-log_s)[None]) for x in box[:3]))
+    both = stacked(weights * jnp.exp(quick_log_mass(near, width).sum(0)), weights)
+    sums, signs = both.sum(1), jnp.asarray((-1.0) ** np.arange(len(t)), df.dtype)[None, :, None]
+    unresolved = _UNRESOLVED * jnp.abs((signs * both).sum(1)) + 10 * (both[:, 0] + both[:, -1])
+    mass = sums[0] / sums[1]
+    return mass, (unresolved[0] + mass * unresolved[1]) / sums[1]
+
+
+def _along_path(box: Box) -> Array:
+    """The rule's terms, on axes for the node, the corner of a pair of rows, and the batch."""
+    rho, squares = box.rho, (box.rho**2).sum(0)
+    # The path would turn singular about gap past its end. The terms are smooth in the square root
+    # of the distance to that point, and the nodes crowd towards it.
+    gap = jnp.clip((1 + 2 * rho.prod(0) - squares) / (3 - squares + 1e-20), 0, 1)[None]
+    last, first = jnp.sqrt(gap), jnp.sqrt(1 + gap)
+    knee = jnp.maximum(last, jnp.minimum(0.1, jnp.sqrt(1 - jnp.abs(rho).max(0) + 1e-8))[None])
+    span = jnp.arcsinh((first - last) / knee)
+    v = span * jnp.asarray(1 - _NODES, rho.dtype)[:, None] / 2
+    past = knee * jnp.sinh(v)
+    weights = (last + past) * knee * jnp.cosh(v) * span * jnp.asarray(_WEIGHTS, rho.dtype)[:, None]
+
+    turned = box.rotated().expanded().expanded()  # For the first row's end, and the second's.
+    ends = stacked(turned.lower[:2, 0, 0], turned.upper[:2, 0, 0])
+    signs = jnp.isfinite(ends) * jnp.asarray([-1, 1], rho.dtype)[:, None, None, None]
+    ends = jnp.where(signs != 0, ends, 0)
+    along, moving = 1 - past * (2 * last + past), turned.expanded()
+    moving = moving._replace(rho=moving.rho * along[None, :, None, None, None])
+    log_terms, third = given_corner(moving, ends[None, :, None, 0], ends[None, None, :, 1])
+    log_terms += student.log_mass(third.lower[0], third.upper[0], third.df, third.width[0])
+    terms = (turned.rho[2] * signs[:, None, 0] * signs[None, :, 1])[None] * jnp.exp(log_terms)
+    return terms.reshape(len(_NODES), 12, -1) * weights[:, None]
+
+
+def log_mass(box: Box) -> Mass:
+    box = box.two_sided()
+    (start, start_error), terms = _uncorrelated(box), _along_path(box)
+    mass, eps = start + terms.sum((0, 1)), jnp.finfo(start.dtype).eps
+    rough = matmul(jnp.asarray(_ROUGHNESS, mass.dtype), terms.reshape(len(_NODES), -1))
+    gross = start + jnp.abs(terms).sum((0, 1))
+    error = start_error + _UNRESOLVED * jnp.abs(rough).reshape(24, -1).sum(0)
+    error += eps * (8 - 2 * jnp.log(gross + 1e-30)) * gross + by_precision(mass, 1e-200, 1e-25)
+    bounds = jnp.abs(stacked(box.lower, box.upper))
+    error = jnp.where(((bounds < _FAR) | (bounds == jnp.inf)).all((0, 1)) & (error < 1), error, 1)
+    mass = jnp.where(mass > error, mass, error)
+    return Mass(jnp.log(mass), error / mass, eps * (8 - 2 * jnp.log(mass)))
