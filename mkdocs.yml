@@ -32,6 +32,7 @@ nav:
   - Home: index.md
   - Using it:
       - choosing.md
+      - cdfs.md
       - statistics.md
       - fields.md
       - gradients.md

@@ -83,7 +83,7 @@ def beside_release(rounds: int = 2) -> None:
 
 
 def step_times() -> list[float]:
-    """Of ours and of the GHK: 128 problems of d = 10, each with its own sigma and 32 points."""
+    """Elapsed and then CPU, of ours and of the GHK: 128 problems of d = 10 with 32 points."""
     jax.config.update("jax_enable_x64", False)
     lower = np.random.default_rng(1).normal(-0.3, 0.7, (128, 10))
     batch = jax.device_put((jax.random.split(KEY, 128), lower, random_sigma(10, 128)))
@@ -92,13 +92,20 @@ def step_times() -> list[float]:
         loss = jax.value_and_grad(lambda *x: jax.vmap(partial(f, n=32))(*x).mean(), (1, 2))
         return partial(jax.jit(loss), *batch)
 
-    return best_seconds(step(log_probability), step(ghk.unrolled), rounds=50)
+    steps = step(log_probability), step(ghk.unrolled)
+    elapsed, work = best_seconds(*steps, rounds=50), []
+    for call in steps * 3:
+        start = time.process_time()
+        best_seconds(call, rounds=49)
+        work.append((time.process_time() - start) / 50)
+    return [*elapsed, *np.reshape(work, (3, 2)).min(0)]
 
 
 def training_step() -> None:
     for side, flag in ("this checkout", False), ("the release", True):
-        ours, plain = in_new_process(step_times, release=flag)
-        print(f"{side}: {ours * 1e3:.1f} ms against {plain * 1e3:.1f}, {ours / plain:.1f} GHKs")
+        times = 1e3 * np.reshape(in_new_process(step_times, release=flag), (2, 2))
+        for clock, (ours, plain) in zip(("elapsed", "CPU"), times, strict=True):
+            print(f"{side}, {clock}: {ours:.1f} ms against {plain:.1f}, {ours / plain:.1f} GHKs")
 
 
 def likelihood_run() -> tuple[float, float]:

@@ -17,6 +17,7 @@ import tmvt_jax as tmvt
 from tmvt_jax._driver import functions, programs
 from tmvt_jax._jax import batches, hints, loops, products
 
+from . import closed_forms
 from .batches import probit_data
 from .common import DF, best_seconds, in_new_process, run, seconds, table
 from .gradients import log_probability, program, random_sigma
@@ -55,6 +56,10 @@ def gradient() -> Callable[[], Any]:
     return partial(jax.jit(f), KEY, *arguments)
 
 
+def bivariate() -> Callable[[], Any]:
+    return partial(jax.jit(closed_forms.normal), *jax.device_put(closed_forms.problems(2)))
+
+
 class Unpacked(NamedTuple):
     tree: Any
 
@@ -86,8 +91,10 @@ def uncached(program: Any, f: Any, *arrays: Any, f_takes: Any, **options: Any) -
 HINTS: dict[str, tuple[Any, list[tuple[Any, Any]]]] = {
     "materialise": (jitted, [(hints.materialise, lambda x: x)]),
     "all_in_batch": (partial(batch, retry=True, rows=200), [(hints.all_in_batch, jnp.all)]),
-    "problem_by_problem": (batch, [(batches.problem_by_problem, lambda f: f)]),
+    "problem_by_problem": (batch, [(batches.problem_by_problem, lambda f, together=1: f)]),
     "between_stages": (gradient, [(hints.between_stages, lambda x: x)]),
+    "in_lines": (bivariate, [(hints.in_lines, lambda x: x)]),
+    "elementwise": (bivariate, [(batches.elementwise, lambda f, entries: f)]),
     "Packed": (gradient, [(loops.Packed, Unpacked)]),
     "product": (training_step, [(products.product, partial(jnp.matmul, precision="highest"))]),
     "knowing_its_batch": (

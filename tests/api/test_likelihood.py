@@ -98,7 +98,7 @@ def test_probit_error_and_its_report():
 
 def equicorrelated(rho, lower, upper):
     """Each row's log probability for the normal, by the trapezoid rule over the factor."""
-    factor, mass = np.linspace(-8, 8, 201), 1.0
+    factor, mass = np.linspace(-12, 12, 301), 1.0
     for a, b in zip(lower.T, upper.T, strict=True):
         a, b = ((x[:, None] - rho**0.5 * factor[None]) / (1 - rho) ** 0.5 for x in (a, b))
         mass = mass * special.ndtr(np.minimum(b, -a))  # One of the two bounds is infinite.
@@ -109,7 +109,7 @@ def equicorrelated(rho, lower, upper):
 @pytest.mark.parametrize(
     ("d", "rho", "rows", "data"),
     [
-        pytest.param(2, 0.8, 100_000, "unrelated", marks=pytest.mark.guard),
+        pytest.param(4, 0.8, 100_000, "unrelated", marks=pytest.mark.slow),
         pytest.param(12, 0.9, 4000, "probit", marks=pytest.mark.guard),
         pytest.param(12, 0.95, 100_000, "probit", marks=pytest.mark.slow),
         pytest.param(5, 0.95, 100_000, "unrelated", marks=pytest.mark.slow),
@@ -128,6 +128,13 @@ def test_no_row_is_far_off_in_silence(d, rho, rows, data):
     assert np.abs(errors[sound]).max() < 0.02
     assert (~sound).mean() < 1e-3
     assert abs(errors.sum()) < 4 * fit.std_error < 4 * 3 * np.linalg.norm(errors)
+
+
+def test_each_of_many_rows_of_two_is_exact():
+    upper = 1.5 * np.random.default_rng(0).normal(size=(100_000, 3))[:, :2]
+    lower = np.full_like(upper, -inf)
+    fit = tmvt.log_likelihood(KEY, lower, upper, structured(2, 0.8))
+    np.testing.assert_allclose(fit.log_prob, equicorrelated(0.8, lower, upper), 0, 1e-9)
 
 
 @pytest.mark.guard
@@ -176,6 +183,9 @@ def of_parameters(x, n=1024):
 POINT = np.array([0.9, 5, 0.2, 1.1])
 
 
+@pytest.mark.parametrize(
+    "precision", [pytest.param("float64", marks=pytest.mark.slow), "float32"], indirect=True
+)
 def test_gradient(precision):
     def total(x):
         rows = zip(x[3] * ROWS[0], x[3] * ROWS[1], ROWS[2] + x[2], strict=True)

@@ -21,7 +21,11 @@ from .verdicts import error_ratios, failures
 
 
 @pytest.mark.parametrize(
-    "part", [pytest.param(x, marks=[] if x == "dense" else [pytest.mark.guard]) for x in PARTS]
+    "part",
+    [
+        pytest.param(x, marks=pytest.mark.slow if x == "points" else pytest.mark.guard)
+        for x in PARTS
+    ],
 )
 def test_short_form(part):
     cases = cases_of(part, 0, range(PARTS[part].count(True)), short=True)

@@ -16,7 +16,7 @@ def of_few_points(loc, sigma):
     return tmvt.probability(KEY, 0, None, sigma, loc=loc, n=32).log_prob
 
 
-@pytest.mark.parametrize("shape", [(37,), pytest.param((3, 5), marks=pytest.mark.guard)])
+@pytest.mark.parametrize("shape", [(37,), pytest.param((3, 5), marks=pytest.mark.slow)])
 def test_problems_that_run_together_keep_their_own_results(shape):
     """37 leave the last group short. The last problem is singular."""
     rng = np.random.default_rng(0)
@@ -48,6 +48,7 @@ def test_the_kernel_for_half_lines_gives_the_gradient():
     np.testing.assert_allclose(gradient, slopes, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_copies_of_a_row_share_its_gradient_equally():
     rows = np.vstack([np.eye(4), np.eye(4)[[3, 3]]])
 

@@ -165,6 +165,7 @@ def test_hessian_and_forward_mode():
     np.testing.assert_allclose(hessian, differences(gradient, x, 1e-5), 1e-5, 1e-8)
 
 
+@pytest.mark.slow
 def test_nested_vmap_equals_the_loop():
     keys = jax.random.split(KEY, 2)
     problems = [
@@ -192,6 +193,7 @@ def test_gradient_survives_an_estimate_above_one():
     assert capped
 
 
+@pytest.mark.slow
 def test_float32_gradients_with_a_slack_independent_row(float32):
     """Every term in its tempering is minute, and the square of one can underflow."""
     sigma = np.eye(5)

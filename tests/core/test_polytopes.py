@@ -110,6 +110,7 @@ def test_a_small_region_is_found():
     assert_close(estimate(*problem), np.log(density * gap**2 / 2), slack=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "log_prob"), [(10, -24.36928), (20, -60.75763)])
 def test_a_small_simplex(d, log_prob):
     """Its draws are Dirichlet's, reweighted by a normal density that is nearly flat."""

@@ -142,6 +142,7 @@ def test_differences_that_drown_in_rounding_are_refused():
         tmvt.probability(KEY, 0, inf, kernel(40, 3000), constraints=differences(40, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoil", ["seen", "unseen"])
 def test_a_wrong_way_back_lets_no_draws_out(monkeypatch, spoil):
     """The first breaks the constraints; the second keeps them, but is not sigma's."""

@@ -74,6 +74,7 @@ def check_batch(name, setup, *, manual=False, gradient=False, compile=jax.jit):
         assert_same(compile(summed(f) if gradient else f)(*arguments), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("manual", [False, True])
 @pytest.mark.parametrize("name", cases(DRAWS, ["sample"]))
 def test_a_sharded_batch_of_draws(name, manual):

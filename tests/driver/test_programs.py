@@ -98,6 +98,7 @@ SINGULAR = np.corrcoef(np.random.default_rng(0).standard_normal((6, 4)))
 ROWS = np.random.default_rng(1).standard_normal((7, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

@@ -23,6 +23,7 @@ def assert_same(jitted, eager):
     assert jitted.log_prob == approx(eager.log_prob, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_batch_takes_its_own_side():
     uppers = np.array([-1.0, 4.0, np.nan])
     found = jax.jit(jax.vmap(lambda upper: below(upper, retry=True)))(uppers)

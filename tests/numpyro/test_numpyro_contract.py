@@ -36,6 +36,7 @@ def test_moments(cls):
             assert (abs(found - terms.mean(0)) < 5 * stats.sem(terms)).all()
 
 
+@pytest.mark.slow
 def test_a_moment_that_does_not_exist_is_nan():
     variance = make(TruncatedMultivariateT, df=np.array([7.0, 1.5, 7.0])).variance
     np.testing.assert_array_equal(np.isnan(variance).any(1), [False, True, False])

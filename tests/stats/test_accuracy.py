@@ -97,6 +97,7 @@ def test_trivariate_normal_with_one_factor(precision):
     np.testing.assert_allclose(found, expected[kept], *((1e-4, 1e-3) if coarse else (1e-10, 1e-8)))
 
 
+@pytest.mark.slow
 def test_trivariate_orthants_add_up():
     """With any correlations, and at points where faces and edges pass through the origin."""
     rng = np.random.default_rng(0)
@@ -128,6 +129,12 @@ def test_equal_opposite_free_and_constant_coordinates():
     np.testing.assert_allclose(
         normal.cdf(three, cov=correlation(-1, 0, 0)), between * cdf(0.5), 1e-12
     )
+
+
+@pytest.mark.parametrize("df", [inf, pytest.param(4, marks=pytest.mark.slow)])
+def test_dependent_coordinates_that_exclude_each_other(df):
+    cov = [correlation(-0.5, -0.5, -0.5), correlation(-1, 0.3, -0.3)]  # Their sums are 0.
+    assert (student.logcdf([-1, 0.5, 0.25], None, cov, df) == -inf).all()
 
 
 @pytest.mark.parametrize("df", [inf, pytest.param(3.5, marks=pytest.mark.slow)])

@@ -230,7 +230,8 @@ class TruncatedMVT:
         frame, xp = self._frame, namespace(self._problem[:2], index)
         if not frame.is_identity:
             frame = frame.at(index)
-        box = (xp.asarray(bound)[index] for bound in self._problem[:2])
+        # A polytope may have fewer rows than coordinates, and its frame does not read these.
+        box = (xp.take(xp.asarray(bound), index, mode="clip") for bound in self._problem[:2])
         slices = self._solution.log_slices(frame.inward(own, *box), index, self._effort)
         if not frame.is_identity:
             slices = slices._replace(value=slices.value - math.log(2) * frame.power.sum())

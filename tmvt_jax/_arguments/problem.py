@@ -231,8 +231,8 @@ def as_indices(index: Any, label: Any, d: int, labels: tuple) -> tuple[Any, bool
     given = label if index is None else index
     is_tuple = isinstance(given, tuple) and not any(isinstance(x, tuple) for x in labels)
     is_list = is_tuple or isinstance(given, list) or getattr(given, "ndim", 0) == 1
-    if is_list and len(given) not in (1, 2):
-        raise ValueError(f"index must name one coordinate or two, not {len(given)}")
+    if is_list and not 1 <= len(given) <= min(d, 2):
+        raise ValueError(f"index must name one coordinate or two of the {d}, not {len(given)}")
     positions = [
         _as_index(None if index is None else one, one if index is None else None, d, labels)
         for one in (given if is_list else [given])

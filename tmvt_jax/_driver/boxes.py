@@ -58,7 +58,9 @@ def small_boxes(given: Boxes, shape: tuple[int, ...], *, log: bool) -> Array:
     facts, size = facts_of(given), math.prod(shape)
 
     def of_all(arrays: Any) -> Array:
-        return adaptive_if_needed(partial(run, log_masses, *arrays, log), facts)
+        attempt = partial(run, log_masses, *arrays, log)
+        # Of very many, some will need the adaptive rule, and a first try would be wasted.
+        return attempt(True)[0] if size > _PARTS[-1] else adaptive_if_needed(attempt, facts)
 
     if not facts.eager or facts.differentiated:
         return jnp.broadcast_to(of_all(_standardised(given)), shape)

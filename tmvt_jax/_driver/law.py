@@ -29,7 +29,6 @@ from .few_rows import reduced
 from .functions import run_with_function
 from .programs import dry_run, run
 from .retry import adaptive_if_needed, estimate, rescued
-from .structure import is_large
 from .threads import map_in_steps, steps_of
 from .values import report
 
@@ -56,7 +55,7 @@ class Law(NamedTuple):
     def with_mass(cls, key: Array, given: Problem, effort: Effort) -> tuple["Law", Estimate]:
         """Where quadrature gives the mass, its step compiles beside the one that solves the law."""
         request = effort.request(len(given.lower))
-        if not is_large(given.sigma) and Quadrature.serves(given, request):
+        if given.root is not None and Quadrature.serves(given, request):
             problem = with_facts(given, key)
 
             def steps() -> None:

@@ -90,7 +90,7 @@ def _shapes(arrays: list[Any]) -> tuple:
 
 
 def _new_program(
-    step: Callable[..., Any], parts: tuple[list[Any], Any, tuple], *, eager: bool
+    step: Callable[..., Any], parts: tuple[list[Any], Any, tuple], *, eager: bool, nested: bool
 ) -> tuple[Any, int]:
     """A jit of its own, as JAX frees an executable along with its function; and its equations."""
     (arrays, structure, static), alone = parts, eager and on_cpu()
@@ -110,7 +110,7 @@ def _new_program(
     side = max((max(x.shape) for x in arrays if getattr(x, "ndim", 0) > 1), default=0)
     options = _OPTIONS[getattr(step, "effort", None)](side) if alone else ()
     program = jax.jit(call, compiler_options=_accepted(options) if options else None)
-    if under_jit():
+    if nested:
         return program, _TRACE_ALONE
     size = size_of(program.trace(*arrays).jaxpr)
     return program, size if eager else _DERIVED * size
@@ -141,7 +141,8 @@ def run(step: Callable[..., Any], *args: Any, **named: Any) -> Any:
         if (kept := _programs.get(key)) is not None:
             _programs.move_to_end(key)
     if not kept:
-        _keep(key, *(kept := _new_program(step, (arrays, structure, static), eager=eager)))
+        kept = _new_program(step, (arrays, structure, static), eager=eager, nested=nested)
+        _keep(key, *kept)
     program = kept[0]
     if not (eager and is_dry_run()):
         return program(*arrays)

@@ -29,6 +29,14 @@ def _marking(effort: str) -> Callable[[Step], Step]:
 inline, light, medium, heavy = map(_marking, ("inline", "light", "medium", "heavy"))
 
 
+def in_lines(tree: Any) -> Any:
+    """With the last axis of each array as two, if it is a multiple of 8.
+
+    XLA divides a large loop among threads, and does not vectorise the axis that it divides.
+    """
+    return jax.tree.map(lambda x: x if x.shape[-1] % 8 else x.reshape(*x.shape[:-1], 8, -1), tree)
+
+
 def materialise(x: Array) -> Array:
     """x, computed once and stored. On an accelerator a further loop costs more, so it is only x."""
     return _stored.bind(x)

@@ -96,7 +96,7 @@ class TruncatedMultivariateT(HasBox, FromMultivariateT):
     @property
     @public_method
     def mean(self) -> Array:
-        """An estimate from at least 10,000 fixed points. It is NaN where it does not exist."""
+        """Exact up to d = 2, and else from at least 10,000 fixed points. NaN if there is none."""
         return self._moment(mean_of, self._flat())
 
     @property

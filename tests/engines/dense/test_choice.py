@@ -18,6 +18,7 @@ UNEQUAL = np.random.default_rng(0).uniform(0.2, 0.9, 40)
 SIGNED = UNEQUAL * (-1) ** np.arange(40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loadings", [np.full(40, 0.5**0.5), UNEQUAL, SIGNED])
 @pytest.mark.parametrize(("lower", "upper", "df"), [(0, inf, inf), (0, inf, 7), (-3, 3, 30)])
 def test_one_factor(loadings, lower, upper, df):

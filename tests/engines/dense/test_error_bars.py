@@ -18,6 +18,7 @@ PROBLEMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [256, 512, 1024, 1200, 2048, 4096])
 def test_reported_over_actual_error(n):
     ratios, within_two = [], []

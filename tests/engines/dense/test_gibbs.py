@@ -40,6 +40,7 @@ def test_boxes(precision, lower, upper, df):
     assert_matches_exact_draws(lower, upper, SIGMA, df)
 
 
+@pytest.mark.slow
 def test_polytope():
     assert_matches_exact_draws(-1, [2, np.inf, 1, np.inf, 3, 2], SIGMA, 4, 0.3, ROWS)
 

@@ -32,6 +32,7 @@ def estimate(*problem):
     return result
 
 
+@pytest.mark.slow
 @quick
 @given(
     problems(),

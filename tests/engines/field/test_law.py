@@ -95,6 +95,7 @@ def test_a_field_that_is_all_observed_has_its_density(kind):
     np.testing.assert_allclose(tmvt.log_likelihood(KEY, x, x, sigma, 5, 0.2).log_prob, expected)
 
 
+@pytest.mark.slow
 def test_a_partly_observed_series():
     x = series(2)
     x[1] = 0.05 * (x[1] - np.quantile(x[1], 0.1)) - 0.3  # A density above 1.

@@ -40,6 +40,7 @@ def test_boxes_from_the_body_to_the_far_tail(kind):
         assert estimate.log_prob < estimate.log_upper_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bound", "df", "inside"), [(6, 4, 0.9836753), (30, 1, 0.9575209), (1e6, 0.1, 0.7685021)]
 )

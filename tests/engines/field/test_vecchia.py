@@ -197,6 +197,7 @@ def log_stays_below(steps):
     return special.gammaln(2 * steps + 1) - 2 * special.gammaln(steps + 1) - steps * np.log(4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", SIZES)
 def test_a_point_with_no_variance_is_a_constant(size):
     d, neighbours = SIZES[size]

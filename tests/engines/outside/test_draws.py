@@ -38,6 +38,7 @@ def test_against_naive_rejection(precision, df, lower, upper, rows):
         assert stats.ks_2samp(x @ direction, naive[is_outside(naive)] @ direction).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bound", "df"), [(37, inf), (1e100, 3)])
 def test_far_tails_of_identical_rows(bound, df):
     """All four rows cross together, so a quarter of the proposals are accepted."""

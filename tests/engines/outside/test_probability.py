@@ -48,6 +48,7 @@ def test_small_complements(precision, case):
     assert -np.expm1(tmvt.probability(KEY, *problem).log_prob) == approx(truth, rel=0.02, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["genz", "tilting", "lookahead", "auto under jit"])
 def test_the_error_covers_the_truth_near_one(method):
     call = partial(tmvt.probability, method=method.split()[0])

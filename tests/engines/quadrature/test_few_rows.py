@@ -62,6 +62,7 @@ def test_orthant_closed_form(precision, rho, df):
     assert error < (1e-9 if precision == "float64" else min(5 * estimate.rel_error, 1e-4))
 
 
+@pytest.mark.slow
 def test_split_rectangles_add_up():
     rng, count = np.random.default_rng(0), 300
     start = rng.standard_normal((count, 2)) * 10 ** rng.uniform(-1, 1.5, (count, 1))
@@ -156,3 +157,12 @@ def test_constant_row_is_met_within_rounding():
     for loc in ([0.7, 0.2, 0.1], [0.1, 0.2, 0.7]):
         estimate = tmvt.probability(KEY, 1, 1, np.eye(3) - 1 / 3, 4, loc, constraints=[1, 1, 1])
         assert estimate.prob == 1
+
+
+@pytest.mark.parametrize("df", [51, inf])
+def test_the_error_counts_the_rounding_of_a_correlation(float32, df):
+    """Nearly opposite rows meet in a thin angle, whose mass follows the last digits of that."""
+    rho = -1 + 1e-5
+    estimate = tmvt.probability(KEY, 0, inf, np.array([[1, rho], [rho, 1]]), df)
+    assert_close(estimate, np.log(np.arccos(-rho) / (2 * np.pi)), slack=0, most_error=0.1)
+    assert abs(np.log((1 + float(np.float32(rho))) / 1e-5)) / 2 < estimate.rel_error

@@ -86,11 +86,12 @@ def log_masses(
         valid &= x == x
     if df is not None:
         valid &= df > 0
-    if adaptive and len(lower) > 1 + (upper is None):
+    has_second_rule = len(lower) > 1 + (upper is None)
+    if adaptive and has_second_rule:
         valid &= (mass.log == -jnp.inf) | is_precise(mass.log, mass.rel_error)
     # A product, so that derivatives are NaN too.
     value = (mass.log if log else jnp.exp(mass.log)) * jnp.where(valid, 1, jnp.nan)
-    return value, is_settled(mass, len(lower)).all()
+    return value, is_settled(mass, len(lower)).all() | (not has_second_rule)
 
 
 def _rows(parts: list[Array]) -> Array:

@@ -92,9 +92,7 @@ class Quadrature(Engine):
         mass, found = (
             _outside(problem, adaptive) if outside else _inside(problem, narrow_sides, adaptive)
         )
-        # Rows that conflict look like a remote tail, until the adaptive step has looked for that.
-        settled = is_settled(mass._replace(rounding=jnp.minimum(mass.rounding, 1e-3)), m)
-        settled = found.impossible | found.certain | (settled & jnp.isfinite(mass.log))
+        settled = found.impossible | found.certain | (is_settled(mass, m) & jnp.isfinite(mass.log))
         plan = Plan(jnp.arange(m, dtype=jnp.int32), jnp.int32(TILTING.id))
         return Integration(None, None, plan, notes=found, unsure=~settled)
 

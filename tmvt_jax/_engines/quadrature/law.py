@@ -9,7 +9,7 @@ from ..._core.verdict import is_precise
 from ..._interface.results import Expectation
 from ..._interface.status import Status, first_failure, nan_on_failure, precision_status
 from ..._jax.hints import light
-from ..._numerics.boxes.box import Box, given_first, without_parallels
+from ..._numerics.boxes.box import Box, given_first, second_deviation, without_parallels
 from ..._numerics.boxes.mass import is_settled, log_mass
 from ..._numerics.boxes.moments import moments
 from ..._numerics.linear import diagonal, take
@@ -31,19 +31,18 @@ def log_slices(
     """
     problem, rows = solution.problem, solution.rows
     (box, _), m = box_of(rows, problem), len(rows.lower)
-    lower, upper, centre, scale = (take(v, index)[:, None] for v in (*given[:2], *rows[5:3:-1]))
-    nothing = ((lower > x.T) | (upper < x.T) | jnp.isinf(x.T)).any(0)
-    values = (jnp.where(nothing[None], centre, x.T) - centre) / scale
+    own = given.lower, given.upper, rows.centre, rows.scale
+    x, (lower, upper, centre, scale) = x.T, (take(v, index)[:, None] for v in own)
+    nothing = ((x < lower) | (x > upper) | jnp.isinf(x)).any(0)
+    first, *second = (jnp.where(nothing[None], centre, x) - centre) / scale
     is_asked = jnp.arange(m)[:, None] == index[None]
     order = jnp.argsort(jnp.where(is_asked.any(1), jnp.argmax(is_asked, 1), m))
-    box = box.map(lambda v: v[order] if len(v) == m else v, lambda df: df).expanded()
-    # Each coordinate is a side of zero width. Given the first, the second is a row of the rest.
-    log_density, rest = given_first(box, values[0])
-    if len(index) > 1:
-        at_values = box._replace(lower=jnp.concatenate([values, 0 * values[: m - 2]]))
-        second = given_first(at_values._replace(width=jnp.ones_like(box.width)), values[0])[1]
-        log_second, rest = given_first(rest, second.lower[0])
-        log_density += log_second + jnp.log(second.width[0])
+    box = box.reordered(order).expanded()
+    log_density, rest = given_first(box, first)
+    if second:
+        sd = second_deviation(box, first)
+        log_second, rest = given_first(rest, (second[0] - box.rho[-1] * first) / sd)
+        log_density += log_second - jnp.log(sd)
     mass = log_mass(rest, adaptive=adaptive)
     log = jnp.where(nothing, -jnp.inf, log_density + mass.log) - jnp.log(scale).sum()
     unitless = jnp.where(log > -jnp.inf, log_density + mass.log, 0)

@@ -38,7 +38,7 @@ class Box(NamedTuple):
         """The later rows' correlations with the first."""
         return self.rho[:0:-1] if len(self.lower) == 3 else self.rho
 
-    def map(self, f: Any, on_df: Any) -> "Box":
+    def map(self, f: Any, on_df: Any = lambda df: df) -> "Box":
         """f on each array that has rows."""
         return Box._make([*jax.tree.map(f, self[:4]), jax.tree.map(on_df, self.df)])
 
@@ -54,6 +54,9 @@ class Box(NamedTuple):
             return stacked(*(stacked(*(rows[(i + k) % m] for i in range(m))) for k in range(m)))
 
         return self.map(of_rows, lambda df: df[None])
+
+    def reordered(self, order: Array) -> "Box":
+        return self.map(lambda x: x[order] if len(x) == len(order) else x)
 
     def reflected(self, flip: Array) -> "Box":
         """With these rows negated."""
@@ -121,6 +124,11 @@ def spread(x: Array, df: Array) -> Array:
     share = 1 / (df + 1)
     normal = share == 0
     return jnp.hypot(jnp.sqrt(1 - share), jnp.where(normal, 0, x * jnp.sqrt(share + normal)))
+
+
+def second_deviation(box: Box, x: Array) -> Array:
+    """The scale of the second row, given that the first is x."""
+    return deviation(box.rho[-1]) * (1 if box.df is None else spread(x, box.df))
 
 
 def given_first(box: Box, x: Array) -> tuple[Array, Box]:

@@ -12,13 +12,12 @@ from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
 
-from ..._jax.hints import materialise
+from ..._jax.hints import in_lines, materialise
 from .. import student
 from ..approximations import at_least, by_precision, log_given_excess
 from ..panels import Mass
@@ -26,18 +25,16 @@ from .box import Box, deviation, pairs, regressed, residual, stacked
 from .wedge import normal_wedge, scaled_tail, student_wedge
 
 _SWEEPS = 2  # Towards a box's likeliest point. A wrong guess only costs a slower rule.
-_LINES = (
-    8  # XLA divides a loop among threads, and one that has no outer axis is then not vectorised.
-)
 
 
 class _Sum(NamedTuple):
-    """The mass is exp(-energy) (whole + part), and `error` is in the units of those two."""
+    """The mass is exp(-energy) (whole + part), and the other fields are in the units of those two."""
 
     energy: Array
     whole: Array  # 1 if the origin is inside and else 0, so that a log near 0 keeps its digits.
     part: Array
-    error: Array
+    error: Array  # Of the rules.
+    slope: Array  # About its derivative in the correlations, which rounding may have moved.
 
 
 def _sign(x: Array) -> Array:
@@ -53,6 +50,11 @@ def _off_zero(h: Array, power: float = 1.0) -> Array:
     """A vertex at the origin has no direction, so it moves by far less than rounding."""
     tiny = by_precision(h, 1e-100, 1e-25) ** power
     return jnp.where(jnp.abs(h) < tiny, tiny, h)
+
+
+def _density(rho: Array) -> Array:
+    """At the centre of two rows, or 0 if they are parallel."""
+    return jnp.where(jnp.abs(rho) < 1, (0.5 / math.pi) / deviation(rho), 0)
 
 
 def _pair(h: Array, rho: Array, df: Any) -> _Sum:
@@ -86,14 +88,15 @@ def _pair(h: Array, rho: Array, df: Any) -> _Sum:
     inside = (near < 0) & (far < 0)
     reached = inside, inside | (start[0] < 0), inside | (start[0] < 0) | (start[1] < 0)
     part, gross, energy = _total(wedges), _total(jnp.abs(wedges)), 0 * near
+    slope = _density(rho)
     for k in (2, 1, 0):
         weight = jnp.exp(-jnp.where(reached[k], rises[k], 0))
         weight = weight if k == 2 else jnp.where(free[k], 0, weight)
         energy += jnp.where(reached[k], 0, rises[k])
         edge = edges[k - 1] if k else 0
-        part, gross = edge + weight * part, jnp.abs(edge) + weight * gross
+        part, gross, slope = edge + weight * part, jnp.abs(edge) + weight * gross, weight * slope
     energy = jnp.where((rho <= -1) & (near + far >= 0), jnp.inf, energy)
-    return _Sum(*map(materialise, (energy, inside.astype(h.dtype), part, accuracy * gross)))
+    return _Sum(*map(materialise, (energy, inside.astype(h.dtype), part, accuracy * gross, slope)))
 
 
 def _steck(h: Array, c: Array, e: Array) -> tuple[Array, Array]:
@@ -123,7 +126,7 @@ def _triple(h: Array, rho: Array) -> _Sum:
     rho = jnp.where(stacked(*(free[i] | free[j] for i, j in pairs(3))), 0, rho)
     # By more than its faces will move theirs.
     h = materialise(_off_zero(jnp.where(stacked(*free), -far, jnp.minimum(h, far)), power=0.6))
-    turned = Box(h, None, None, rho, None).rotated().map(materialise, None)
+    turned = Box(h, None, None, rho, None).rotated().map(materialise)
     face = regressed(turned, h)
     c, partial = materialise(_off_zero(jnp.clip(face.lower, -far, far))), materialise(face.rho)
     e = materialise(jnp.clip(residual(stacked(c[1], c[0]), c, partial), -far, far))
@@ -135,21 +138,24 @@ def _triple(h: Array, rho: Array) -> _Sum:
     steck *= -sign[None] * _sign(c) * _sign(e)
     to_edges = jnp.where(e < 0, (size**2 + c**2) / 2, jnp.inf)
     # Rounding moves the vertex by this share of its distance, more as the matrix turns singular.
-    blur = eps / (deviation(turned.with_first).prod(0) * deviation(partial[0])) ** 2
-    blur = jnp.minimum(blur * (1 + 2 * to_vertex[0]), 1e3)
+    determinant = (deviation(turned.with_first).prod(0) * deviation(partial[0])) ** 2
+    blur = jnp.minimum(eps / determinant * (1 + 2 * to_vertex[0]), 1e3)
+    at_edges = _density(turned.with_first) / 2  # Two faces meet at each.
     terms = [
-        (h * h / 2 + own.energy, sign * tail * (own.whole + own.part), tail * own.error),
-        *((to_edges[k], wedges[k], 0) for k in range(2)),
-        (to_vertex[0], _total(steck), blur * _total(jnp.abs(steck))),
+        (h * h / 2 + own.energy, sign * tail * (own.whole + own.part), tail * own.error, 0),
+        *((to_edges[k], wedges[k], 0, at_edges[k]) for k in range(2)),
+        (to_vertex[0], _total(steck), blur * _total(jnp.abs(steck)), 0),
     ]
-    energies, parts, errors = (
+    energies, *others = (
         materialise(stacked(*jnp.broadcast_arrays(*x))).reshape(-1, *h.shape[1:])
         for x in zip(*terms, strict=True)
     )
-    total = _added(_Sum(energies, 0 * parts, parts, errors), inside)
-    return total._replace(
-        energy=jnp.where(apart, jnp.inf, total.energy), whole=inside.astype(h.dtype)
-    )
+    total = _added(_Sum(energies, jnp.zeros_like(energies), *others), inside)
+    # Dependent rows that exclude each other leave only what their rounding puts at a vast distance.
+    size = 1 + jnp.where(h > -far, h * h, 0).max(0)
+    apart |= (determinant[0] < 16 * eps) & (1e3 * eps * total.energy > size)
+    energy = jnp.where(apart, jnp.inf, total.energy)
+    return total._replace(energy=energy, whole=inside.astype(h.dtype))
 
 
 def _added(terms: _Sum, from_zero: Any = False) -> _Sum:
@@ -159,7 +165,7 @@ def _added(terms: _Sum, from_zero: Any = False) -> _Sum:
     weight = jnp.where(present, jnp.exp(energy[None] - terms.energy), 0)
     rounding = jnp.finfo(energy.dtype).eps * (8 + 2 * jnp.where(present, terms.energy, 0))
     error = terms.error + rounding * jnp.abs(terms.part)
-    return _Sum(energy, *((weight * x).sum(0) for x in (terms.whole, terms.part, error)))
+    return _Sum(energy, *((weight * x).sum(0) for x in terms._replace(error=error)[1:]))
 
 
 def _facing_outwards(box: Box) -> Box:
@@ -182,22 +188,22 @@ def log_mass(box: Box) -> Mass:
     """For two rows, or for three of the normal."""
     m, two_sided = len(box.lower), box.upper is not None
     if two_sided:
-        box = _facing_outwards(box).map(materialise, lambda df: df).expanded()
+        box = _facing_outwards(box).map(materialise).expanded()
         is_far = np.array(list(product((False, True), repeat=m))).T[..., None]
         corners = jnp.where(is_far, box.upper, box.lower)
         absent = (corners == jnp.inf).any(0)
         box = box._replace(lower=materialise(jnp.where(absent[None], 0, corners)))
-    elif box.lower.shape[1] % _LINES == 0:
-        box = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], _LINES, -1), box)
+    else:
+        box = in_lines(box)
     found = _pair(box.lower, box.rho[0], box.df) if m == 2 else _triple(box.lower, box.rho)
     if two_sided:
         sign = ((-1) ** is_far.sum(0)).astype(found.part.dtype)
         energy = jnp.where(absent, jnp.inf, found.energy)
-        found = _added(_Sum(energy, sign * found.whole, sign * found.part, found.error))
-    energy, whole, part, error = found
+        found = _added(_Sum(energy, sign * found.whole, sign * found.part, *found[3:]))
+    energy, whole, part, error, slope = found
     total = whole + part
     lost, info = ~(total > error), jnp.finfo(total.dtype)
     total = jnp.where(lost, error + info.tiny, total)
     log = log_given_excess(total, jnp.where(lost, total - 1, part + (whole - 1))) - energy
-    log, error = materialise(log).ravel(), jnp.where(energy < jnp.inf, error / total, 0).ravel()
-    return Mass(log, error, info.eps * (8 - 2 * log))
+    error, rounding = jnp.where(energy < jnp.inf, error / total, 0), 8 + 2 * (slope / total - log)
+    return Mass(*(materialise(x).ravel() for x in (log, error, info.eps * rounding)))

@@ -38,6 +38,8 @@ def log_mass(box: Box, *, adaptive: bool = True) -> Mass:
     m, shape = len(box.lower), _batch_shape(box)
     if m < 2:
         return _of_one(box)
+    if m == 3 and box.df is not None:  # Its rule has no other form, and needs parallels joined.
+        box = box.two_sided()
     empty = (box.lower == jnp.inf).any(0)
     if box.upper is not None:
         empty |= (box.width <= 0).any(0) | (box.upper == -jnp.inf).any(0)
@@ -52,8 +54,10 @@ def log_mass(box: Box, *, adaptive: bool = True) -> Mass:
 
 def is_settled(mass: Mass, rows: int) -> Array:
     """Whether the adaptive rule would do little better."""
-    tolerance = by_precision(mass.log, 3e-10 if rows == 2 else 1e-8, 3e-5)
-    return ~(mass.rel_error > tolerance + 8 * mass.rounding)
+    tolerance = by_precision(mass.log, 3e-10 if rows == 2 else 1e-8, 4e-5)
+    # Any rule has the rounding of a large log. Rows that conflict look like a very remote tail.
+    tolerance += jnp.minimum(16 * jnp.finfo(mass.log.dtype).eps * jnp.abs(mass.log), 1e-2)
+    return ~(mass.rel_error > tolerance)
 
 
 def _unless(empty: Array, x: Array) -> Array:

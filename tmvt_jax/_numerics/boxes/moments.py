@@ -4,7 +4,7 @@ Closed forms would cancel in tails and on narrow sides, and for a t they need a 
 about the mean, with positive weights, need neither.
 """
 
-from functools import partial
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from .. import student
 from ..approximations import at_least
 from ..panels import Mass, all_nodes, refine
 from . import nested
-from .box import Box, deviation, given_first, spread
+from .box import Box, given_first, second_deviation
 from .mass import log_mass
 
 
@@ -33,60 +33,57 @@ def _mean_of_one(box: Box, log_mass: Array) -> Array:
     return jnp.where(free, 0, jnp.where(flip, -mean, mean))
 
 
-def _of_first(box: Box, order: Array) -> tuple[Array, ...]:
-    """The first row's mean, variance and covariance with the second; the log mass and an error."""
-    fixed, panels = lax.stop_gradient(box), nested.panels_for(box, order)
-    # Far out the integrand of the mass falls as this power, less one.
-    index = nested.tail_index(box) + jnp.isfinite(box.width[1])
-    spare = jnp.where(jnp.isfinite(box.width[0]), jnp.inf, index - order)
+def _nodes(box: Box, order: Array, index: Array) -> tuple[Array, Array, Array, Array]:
+    """Over the first row: nodes, their log weights, which stand for a remainder, and an error."""
+    fixed = lax.stop_gradient(box)
+    (lower, upper, width), moved = (x[0] for x in fixed[:3]), (x[0] for x in box[:3])
     length = 1 + jnp.abs(jnp.clip(0, fixed.lower, fixed.upper)).max()
 
     def with_growth(x: Array) -> Mass:
-        mass = nested.integrand(partial(log_mass, adaptive=False), fixed, x)
+        mass = nested.integrand(log_mass, fixed, x)
         return mass._replace(log=mass.log + order * jnp.log(jnp.hypot(1, x / length)))
 
-    mass, panels = refine(with_growth, panels, lax.stop_gradient(spare), nested.TOLERANCE[2] / 10)
-    x, log_weight = (v.reshape(len(panels.stop), -1) for v in all_nodes(panels, jnp.ones(())))
-    # The last node of a panel stands for the power law beyond it, whose sum depends on the moment.
-    is_last = (jnp.arange(x.shape[1]) == x.shape[1] - 1)[None].repeat(len(x), 0).ravel()
-    x, log_weight = x.ravel(), log_weight.ravel()
+    spare = lax.stop_gradient(jnp.where(jnp.isfinite(width), jnp.inf, index - order))
+    mass, panels = refine(with_growth, nested.panels_for(box, order), spare, nested.TOLERANCE[2])
+    x, log_weight = all_nodes(panels, jnp.ones(()))
+    is_remainder = (jnp.arange(len(x)) + 1) % (len(x) // len(panels.stop)) == 0
 
     # The nodes follow the ends of the row, so that derivatives in those are right.
-    moves = [
-        jnp.where(jnp.isinf(a[0]), 0, b[0] - a[0]) for a, b in zip(fixed[:3], box, strict=False)
-    ]
-    share = jnp.clip(jnp.nan_to_num((x - fixed.lower[0]) / fixed.width[0]), 0, 1)
-    x += jnp.where(jnp.isinf(fixed.lower[0]), moves[1], moves[0] + share * moves[2])
+    by_lower, by_upper, by_width = (
+        jnp.where(jnp.isinf(a), 0, b - a) for a, b in zip((lower, upper, width), moved, strict=True)
+    )
+    share = jnp.clip(jnp.nan_to_num((x - lower) / width), 0, 1)
+    x += jnp.where(jnp.isinf(lower), by_upper, by_lower + share * by_width)
+    return x, log_weight, is_remainder, mass.rel_error + mass.rounding
 
+
+def _of_first(box: Box, order: Array) -> tuple[Array, ...]:
+    """The first row's mean, variance and covariance with the second; the log mass and an error."""
+    # Far out, the mass beyond x falls as this power of x.
+    index = nested.tail_index(box) + jnp.isfinite(box.width[1])
+    x, log_weight, is_remainder, error = _nodes(box, order, index)
     log_density, rest = given_first(box.expanded(), x)
     log_rest = log_mass(rest).log
     log_terms = log_weight + log_density + log_rest
-    top = lax.stop_gradient(log_terms.max())
+    top, peak, size = lax.stop_gradient((log_terms.max(), jnp.argmax(log_terms), 1 + jnp.abs(x)))
 
-    def weights(power: int, size: Array | float = 1.0) -> Array:
-        """For terms that grow as x^power, each of which is `size` times what is then summed."""
+    def total(*factors: Array) -> Array:
+        """Of their product. Each grows as x does, and is scaled lest a weight vanish first."""
+        power = len(factors)
         exists = jnp.isfinite(index) & (index > power)
-        beyond = jnp.where(exists, 1 / jnp.where(exists, index - power, 1), 0)
-        return jnp.exp(log_terms - top + power * jnp.log(size)) * jnp.where(is_last, beyond, 1)
+        remainder = jnp.where(exists, 1 / jnp.where(exists, index - power, 1), 0)
+        weights = jnp.exp(log_terms - top + power * jnp.log(size))
+        weights *= jnp.where(is_remainder, remainder, 1)
+        return (weights * math.prod(factor / size for factor in factors)).sum()
 
-    total = weights(0).sum()
-    size = lax.stop_gradient(1 + jnp.abs(x))  # So that no square overflows and no weight vanishes.
-    origin = lax.stop_gradient(x[jnp.argmax(log_terms)])
-    mean = origin + (weights(1, size) * ((x - origin) / size)).sum() / total
-    stretch = deviation(box.rho[0]) * (1 if box.df is None else spread(x, box.df[None]))
-    used = lax.stop_gradient(log_terms > -jnp.inf)
-    other = box.rho[0] * x + stretch * _mean_of_one(rest, jnp.where(used, log_rest, jnp.inf))
-    centred, other = (
-        (x - mean) / size,
-        (other - lax.stop_gradient(other[jnp.argmax(log_terms)])) / size,
-    )
-    variance = (weights(2, size) * centred**2).sum() / total
-    covariance = (weights(2, size) * centred * other).sum() / total
-    # Without a second moment, the mean's error is measured against the spread of the nodes' core.
-    variance = jnp.where(
-        order < 2, ((weights(1, size) * jnp.abs(centred)).sum() / total) ** 2, variance
-    )
-    return mean, variance, covariance, top + jnp.log(total), mass.rel_error + mass.rounding
+    mass, origin = total(), lax.stop_gradient(x[peak])
+    mean = origin + total(x - origin) / mass
+    log_rest = jnp.where(log_terms > -jnp.inf, log_rest, jnp.inf)
+    other = box.rho[0] * x + second_deviation(box.expanded(), x) * _mean_of_one(rest, log_rest)
+    covariance = total(x - mean, other - lax.stop_gradient(other[peak])) / mass
+    # Where there may be no variance, the mean's error is measured against the mean deviation.
+    variance = jnp.where(order < 2, total(abs(x - mean)) ** 2 / mass, total(x - mean, x - mean))
+    return mean, variance / mass, covariance, top + jnp.log(mass), error
 
 
 def moments(box: Box, order: Array) -> tuple[Array, Array, Array, Array]:

@@ -23,8 +23,7 @@ Inner = Callable[[Box], Mass]  # For a batch of boxes with one row less.
 def log_mass(inner: Inner, box: Box) -> Mass:
     """No two rows may be parallel."""
     if box.upper is not None:  # Narrow rows go inside, where their widths are exact.
-        order = jnp.argsort(-box.width, stable=True)
-        box = box.map(lambda x: x[order] if len(x) == len(order) else x, lambda df: df)
+        box = box.reordered(jnp.argsort(-box.width, stable=True))
     panels, tolerance = panels_for(box.two_sided()), TOLERANCE[len(box.lower)]
     return refine(partial(integrand, inner, box), panels, tail_index(box), tolerance)[0]
 

@@ -40,8 +40,8 @@ def _uncorrelated(box: Box) -> tuple[Array, Array]:
     return mass, (unresolved[0] + mass * unresolved[1]) / sums[1]
 
 
-def _along_path(box: Box) -> Array:
-    """The rule's terms, on axes for the node, the corner of a pair of rows, and the batch."""
+def _along_path(box: Box) -> tuple[Array, Array, Array]:
+    """The terms by node and by corner of a pair; their size uncancelled; the slope at the end."""
     rho, squares = box.rho, (box.rho**2).sum(0)
     # The path would turn singular about gap past its end. The terms are smooth in the square root
     # of the distance to that point, and the nodes crowd towards it.
@@ -60,20 +60,26 @@ def _along_path(box: Box) -> Array:
     along, moving = 1 - past * (2 * last + past), turned.expanded()
     moving = moving._replace(rho=moving.rho * along[None, :, None, None, None])
     log_terms, third = given_corner(moving, ends[None, :, None, 0], ends[None, None, :, 1])
-    log_terms += student.log_mass(third.lower[0], third.upper[0], third.df, third.width[0])
-    terms = (turned.rho[2] * signs[:, None, 0] * signs[None, :, 1])[None] * jnp.exp(log_terms)
-    return terms.reshape(len(_NODES), 12, -1) * weights[:, None]
+    # The third row's mass is a difference of two tails, on its rarer side.
+    third = third.reflected(-third.lower > third.upper)
+    log_tails = student.log_cdf(-stacked(third.lower[0], third.upper[0]), third.df[None])
+    near, far = jnp.exp(log_terms[None] + log_tails)
+    factor = (turned.rho[2] * signs[:, None, 0] * signs[None, :, 1])[None]
+    terms, sizes = (
+        x.reshape(len(_NODES), 12, -1) * weights[:, None]
+        for x in (factor * (near - far), jnp.abs(factor) * near)
+    )
+    return terms, sizes.sum((0, 1)), jnp.abs(terms[-1]).sum(0) / weights[-1]
 
 
 def log_mass(box: Box) -> Mass:
-    box = box.two_sided()
-    (start, start_error), terms = _uncorrelated(box), _along_path(box)
+    (start, start_error), (terms, size, slope) = _uncorrelated(box), _along_path(box)
     mass, eps = start + terms.sum((0, 1)), jnp.finfo(start.dtype).eps
     rough = matmul(jnp.asarray(_ROUGHNESS, mass.dtype), terms.reshape(len(_NODES), -1))
-    gross = start + jnp.abs(terms).sum((0, 1))
+    gross = start + size
     error = start_error + _UNRESOLVED * jnp.abs(rough).reshape(24, -1).sum(0)
     error += eps * (8 - 2 * jnp.log(gross + 1e-30)) * gross + by_precision(mass, 1e-200, 1e-25)
     bounds = jnp.abs(stacked(box.lower, box.upper))
     error = jnp.where(((bounds < _FAR) | (bounds == jnp.inf)).all((0, 1)) & (error < 1), error, 1)
     mass = jnp.where(mass > error, mass, error)
-    return Mass(jnp.log(mass), error / mass, eps * (8 - 2 * jnp.log(mass)))
+    return Mass(jnp.log(mass), error / mass, eps * (8 + 2 * (slope / mass - jnp.log(mass))))

@@ -81,7 +81,7 @@ def change_of_log(log_mass: Callable[[Box], Mass], box: Box, log: Array, moved: 
     def at_corners(x: Array) -> tuple[Array, Array]:
         return of_pairs(x, 0)[:, None], of_pairs(x, 1)[None]
 
-    turned = box.rotated().map(lambda x: of_pairs(x, 0), lambda df: df).expanded().expanded()
+    turned = box.rotated().map(lambda x: of_pairs(x, 0)).expanded().expanded()
     counts = jnp.logical_and(*at_corners(present)) & (jnp.abs(box.rho) < 1)[None, None]
     terms = share(counts, *given_corner(turned, *at_corners(ends)))
     by_rho = (terms * jnp.multiply(*at_corners(signs))).sum((0, 1)) * moved.rho

@@ -31,7 +31,7 @@ def scaled_tail(x: Array) -> Array:
 
 def normal_wedge(h: Array, c: Array) -> Array:
     """By Gauss-Laguerre if c is large. Otherwise by Owen's T, whose ratio is at most 1."""
-    switch, count = by_precision(h, (3.0, 11), (1.5, 7))
+    switch, count, far_count = by_precision(h, (3.0, 11, 13), (1.5, 7, 8))
     h, c = map(materialise, jnp.broadcast_arrays(h, c))
     big, small = jnp.maximum(h, c), jnp.minimum(h, c)
     ratio, small = small / big, at_most(small, switch)
@@ -46,7 +46,7 @@ def normal_wedge(h: Array, c: Array) -> Array:
     )
 
     far = 0 * h
-    for node, weight in zip(*scipy.special.roots_laguerre(count + 1), strict=True):
+    for node, weight in zip(*scipy.special.roots_laguerre(far_count), strict=True):
         square = c * c + 2 * float(node)
         far += float(weight) / ((h * h + square) * jnp.sqrt(square))
     return jnp.where(c < switch, near, far * h * (0.5 / math.pi))
