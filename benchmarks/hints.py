@@ -56,8 +56,8 @@ def gradient() -> Callable[[], Any]:
     return partial(jax.jit(f), KEY, *arguments)
 
 
-def bivariate() -> Callable[[], Any]:
-    return partial(jax.jit(closed_forms.normal), *jax.device_put(closed_forms.problems(2)))
+def orthants(d: int) -> Callable[[], Any]:
+    return partial(jax.jit(closed_forms.normal), *jax.device_put(closed_forms.problems(d)))
 
 
 class Unpacked(NamedTuple):
@@ -93,8 +93,8 @@ HINTS: dict[str, tuple[Any, list[tuple[Any, Any]]]] = {
     "all_in_batch": (partial(batch, retry=True, rows=200), [(hints.all_in_batch, jnp.all)]),
     "problem_by_problem": (batch, [(batches.problem_by_problem, lambda f, together=1: f)]),
     "between_stages": (gradient, [(hints.between_stages, lambda x: x)]),
-    "in_lines": (bivariate, [(hints.in_lines, lambda x: x)]),
-    "elementwise": (bivariate, [(batches.elementwise, lambda f, entries: f)]),
+    "in_lines": (partial(orthants, 2), [(hints.in_lines, lambda x: x)]),
+    "elementwise": (partial(orthants, 3), [(batches.elementwise, lambda f, entries: f)]),
     "Packed": (gradient, [(loops.Packed, Unpacked)]),
     "product": (training_step, [(products.product, partial(jnp.matmul, precision="highest"))]),
     "knowing_its_batch": (

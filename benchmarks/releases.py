@@ -56,7 +56,7 @@ def measure() -> dict[str, tuple[float, float, float]]:
     return figures
 
 
-def compare(rounds: int = 2) -> None:
+def compare(rounds: int = 4) -> None:
     both = [[in_new_process(measure, release=x, limit=900) for x in (0, 1)] for _ in range(rounds)]
     for name in both[0][0]:
         new, old = np.min([[side[name] for side in pair] for pair in both], axis=0)

@@ -1,6 +1,9 @@
 """Eager calls share compiled programs, and sharing changes no result."""
 
+import threading
+import time
 from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import jax
@@ -212,3 +215,20 @@ def test_a_stored_trace_serves_only_what_it_was_made_from(tmp_path, monkeypatch)
     assert rerun(x)[1] == 4
     assert traces._file_for(student.log1mexp, static=rerun, arrays=()) is None  # Not our code.
     assert traces._file_for(structured, static=(), arrays=()) is None
+
+
+def test_threads_that_want_a_new_program_at_once_share_it():
+    traces, together = [], threading.Barrier(2)
+
+    def step(x):
+        traces.append(x)
+        time.sleep(0.2)  # So that the other thread arrives meanwhile.
+        return 2 * x
+
+    def call(x):
+        together.wait(10)
+        return programs.run(step, np.full(3, x))
+
+    with ThreadPoolExecutor(2) as pool:
+        np.testing.assert_array_equal(list(pool.map(call, (1, 2))), [[2] * 3, [4] * 3])
+    assert len(traces) == 1

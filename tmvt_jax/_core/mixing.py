@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._interface.results import GibbsDraws
 from .._interface.status import Status, first_failure, has_value
-from .._jax.hints import heavy
+from .._jax.hints import sequential
 
 _HIGHEST_R_HAT = 1.05  # It is the worst of d coordinates, so 1.01 would give false alarms.
 
@@ -27,7 +27,7 @@ class Chains(Protocol):
         """From those rows, of shape (chains, n, any)."""
 
 
-@heavy
+@sequential
 def sweeps(
     chains: Chains, state: Any, start: Any, stop: Any, warmup: Any, capacity: int
 ) -> tuple[Any, Array]:

@@ -19,6 +19,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from typing import Any
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
@@ -53,6 +54,7 @@ _OPTIONS: dict[str | None, Callable[[int], Options]] = {
     "light": lambda side: _UNOPTIMISED if side <= 128 else _QUICK,
     "medium": lambda side: _FOR_POINTS + _QUICK,
     "heavy": lambda side: _FOR_POINTS + (_QUICK if side <= FEW_ROWS else _FULL),
+    "sequential": lambda side: _FOR_POINTS + _FULL,
     None: lambda side: (),
 }
 
@@ -64,6 +66,7 @@ class _DryRun(threading.local):
 _dry_run = _DryRun()
 _programs: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()  # Least recently used first.
 _compiled_ahead: set[Hashable] = set()
+_first_runs: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()  # A lock for each.
 _lock = threading.Lock()
 
 
@@ -140,10 +143,19 @@ def run(step: Callable[..., Any], *args: Any, **named: Any) -> Any:
     with _lock:
         if (kept := _programs.get(key)) is not None:
             _programs.move_to_end(key)
-    if not kept:
-        kept = _new_program(step, (arrays, structure, static), eager=eager, nested=nested)
+        else:
+            turn = _first_runs.setdefault(key, threading.RLock())
+    if kept:
+        return _launch(kept[0], arrays, eager=eager)
+    with turn:  # Threads that want a new program at once would each compile it.
+        parts = arrays, structure, static
+        kept = _programs.get(key) or _new_program(step, parts, eager=eager, nested=nested)
+        result = _launch(kept[0], arrays, eager=eager)
         _keep(key, *kept)
-    program = kept[0]
+    return result
+
+
+def _launch(program: Any, arrays: list[Any], *, eager: bool) -> Any:
     if not (eager and is_dry_run()):
         return program(*arrays)
     lowered = program.lower(*arrays)

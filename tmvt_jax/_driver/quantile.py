@@ -19,6 +19,7 @@ from .._engines.likelihood.secants import spread_order
 from .._engines.protocol import Request
 from .._interface.results import Plan, Quantile
 from .._interface.status import has_value
+from .._jax.hints import light
 from .._jax.rules import inner_product, lasting_jvp
 from .._numerics.linear import choose_tree
 from .estimate import estimate_once
@@ -93,6 +94,12 @@ def _find(asked: Search, key: Array, problem: Problem, odds: Array) -> Quantile:
     return run(search.final_quantile, state, axis, first, tail=tail)
 
 
+@light
+def _implicit_gradient(by_bound: Array, by_varied: Any, along_edge: Any, at_edge: Array) -> Any:
+    slope = jnp.where(at_edge, 1, by_bound)
+    return choose_tree(at_edge, along_edge, [-part / slope for part in by_varied])
+
+
 @partial(lasting_jvp, nondiff_argnums=(0, 1))
 def _differentiable(asked: Search, fixed: Any, key: Array, varied: Any) -> Quantile:
     return _find(asked, key, *fixed(varied))
@@ -113,8 +120,7 @@ def _differentiable_jvp(asked: Search, fixed: Any, primals: tuple, tangents: tup
 
     by_bound, by_varied = jax.grad(excess, (0, 1))(result.value, varied, key)
     along_edge, at_edge = jax.grad(edge, has_aux=True)(varied)
-    slope = jnp.where(at_edge, 1, by_bound)
-    gradient = choose_tree(at_edge, along_edge, [-part / slope for part in by_varied])
+    gradient = run(_implicit_gradient, by_bound, by_varied, along_edge, at_edge)
     change = run(inner_product, gradient, tangents[1])
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, result)
     return result, zeros._replace(value=change)

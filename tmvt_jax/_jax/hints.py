@@ -27,6 +27,7 @@ def _marking(effort: str) -> Callable[[Step], Step]:
 
 # Marks for a step: how much compiling its running time repays, if the driver compiles it alone.
 inline, light, medium, heavy = map(_marking, ("inline", "light", "medium", "heavy"))
+sequential = _marking("sequential")  # A long loop of small steps, which is heavy at any size.
 
 
 def in_lines(tree: Any) -> Any:

@@ -28,7 +28,7 @@ _SWEEPS = 2  # Towards a box's likeliest point. A wrong guess only costs a slowe
 
 
 class _Sum(NamedTuple):
-    """The mass is exp(-energy) (whole + part), and the other fields are in the units of those two."""
+    """The mass is exp(-energy) (whole + part). The other fields are in the same units as those."""
 
     energy: Array
     whole: Array  # 1 if the origin is inside and else 0, so that a log near 0 keeps its digits.
