@@ -56,8 +56,8 @@ def is_settled(mass: Mass, rows: int) -> Array:
     """Whether the adaptive rule would do little better."""
     tolerance = by_precision(mass.log, 3e-10 if rows == 2 else 1e-8, 4e-5)
     # Any rule has the rounding of a large log. Rows that conflict look like a very remote tail.
-    tolerance += jnp.minimum(16 * jnp.finfo(mass.log.dtype).eps * jnp.abs(mass.log), 1e-2)
-    return ~(mass.rel_error > tolerance)
+    rounding = jnp.minimum(16 * jnp.finfo(mass.log.dtype).eps * jnp.abs(mass.log), 1e-2)
+    return ~(mass.rel_error > tolerance + rounding)
 
 
 def _unless(empty: Array, x: Array) -> Array:
