@@ -102,7 +102,7 @@ def test_a_constant_row_makes_the_probability_jump():
     assert tmvt.quantile(KEY, 0.5, [[0.0]], tail="both").value == approx(0, abs=1e-20)
 
 
-@pytest.mark.guard
+@pytest.mark.slow
 def test_at_a_jump_the_gradient_follows_the_constant_row():
     def value(loc):
         return tmvt.quantile(KEY, 0.95, np.diag([0.0, 1, 1, 1]), 4.0, loc, n=1024).value

@@ -119,7 +119,7 @@ def test_structured_sigmas(float32, origin, unit):
     assert_allclose(tmvt.Precision(np.linalg.inv(matrix)).todense(), matrix, 1e-5)
 
 
-@pytest.mark.guard
+@pytest.mark.slow
 def test_a_field_reports_the_rounding_of_traced_bounds(float32):
     sigma, truth = fields(1)[0], D * stats.norm.logcdf(2.3)
     assert_close(tmvt.probability(KEY, None, 1e7 + 2.3, sigma, loc=1e7), truth)

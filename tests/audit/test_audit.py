@@ -19,13 +19,12 @@ from .report import report
 from .run import run
 from .verdicts import error_ratios, failures
 
+SLOW = ("points", "structured")
+
 
 @pytest.mark.parametrize(
     "part",
-    [
-        pytest.param(x, marks=pytest.mark.slow if x == "points" else pytest.mark.guard)
-        for x in PARTS
-    ],
+    [pytest.param(x, marks=pytest.mark.slow if x in SLOW else pytest.mark.guard) for x in PARTS],
 )
 def test_short_form(part):
     cases = cases_of(part, 0, range(PARTS[part].count(True)), short=True)

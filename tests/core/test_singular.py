@@ -63,9 +63,9 @@ def test_monotone_and_convex_processes(precision, d, length, alpha, order):
     check_process(0, inf, kernel(d, length, alpha), differences(d, order), slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [0.05, 0.15, 0.2, 0.4, 3, 1000])
-@pytest.mark.parametrize("d", [100, pytest.param(400, marks=pytest.mark.slow)])
-@pytest.mark.slow_in_float32
+@pytest.mark.parametrize("d", [100, 400])
 def test_bounded_processes(precision, d, length):
     check_process(-2.5, 2, kernel(d, length), None, slack=0)
 
