@@ -18,8 +18,8 @@ POSITIVE = np.random.default_rng(0).random((2000, 5)) > 0.5
 PROBIT = np.where(POSITIVE, 0, -np.inf), np.where(POSITIVE, np.inf, 0)
 
 
-def log_prob(loc, sigma, df=np.inf, n=1024):
-    return tmvt.probability(KEY, 0, None, sigma, df, loc, n=n).log_prob
+def log_prob(loc, sigma, df=np.inf, n=1024, strict=True):
+    return tmvt.probability(KEY, 0, None, sigma, df, loc, n=n, strict=strict).log_prob
 
 
 def log_likelihood(loc, sigma):
@@ -44,6 +44,7 @@ PROGRAMS = {
     "value": (log_prob, 10, 5400),
     "draws": (lambda loc, sigma: tmvt.sample(KEY, 0, None, sigma, 5, loc).x, 10, 6600),
     "gradient": (gradient(log_prob), 10, 6900),
+    "lenient gradient": (gradient(lambda *x: log_prob(*x, strict=False)), 10, 6400),
     "gradient of a t": (gradient(lambda *x: log_prob(*x, df=5)), 10, 9500),
     "training step": (gradient(batch), 10, 8500),
     "likelihood": (gradient(log_likelihood), 5, 8300),

@@ -288,7 +288,7 @@ def test_shapes_and_labels():
         ({"lower": [[0, 0, np.nan, 0, 0]]}, "missing value"),
         ({"lower": inf}, "same infinity"),
         ({"sigma": np.ones((5, 5))}, "positive definite"),
-        ({"sigma": np.stack([SIGMA, SIGMA])}, "share sigma"),
+        ({"sigma": np.ones((2, 2, 5, 5))}, r"\(N, d, d\)"),
         ({"df": -1}, "df"),
     ],
 )

@@ -19,7 +19,7 @@ from .report import report
 from .run import run
 from .verdicts import error_ratios, failures
 
-SLOW = ("points", "structured")
+SLOW = ("points", "structured", "training")
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_every_kind_of_sigma_is_audited(part):
 
 @pytest.mark.parametrize("part", PARTS)
 def test_a_case_depends_only_on_its_seed_and_index(part):
-    for index in range(18):
+    for index in range(1 if part == "training" else 18):  # Its cases come with their judgements.
         first, again, other = (pickle.dumps(cases_of(part, seed, [index])) for seed in (0, 0, 1))
         assert first == again != other
 

@@ -55,6 +55,16 @@ SMOOTH = {
     "log_likelihood": lambda key, a: (
         tmvt.log_likelihood(key, [LOWER, LOWER - 1], UPPER, a * SIGMA).total
     ),
+    "own_models": lambda key, a: (
+        tmvt.log_likelihood(
+            key, -1, 2, a * np.array([SIGMA, 2 * SIGMA]), constraints=SIGMA, rtol=1e-3, strict=False
+        ).total
+    ),
+    "lenient": lambda key, a: (
+        tmvt.probability(key, LOWER, UPPER, a * SIGMA, n=512, strict=False).log_prob
+    ),
+    "propose": lambda key, a: law(a).propose(key, 5).log_density,
+    "entropy": lambda key, a: law(a).entropy().value,
     "log_lower_bound": lambda key, a: tmvt.log_lower_bound(LOWER, UPPER, SIGMA, loc=a),
     "expect": lambda key, a: law(a).expect(integrand(a)).value,
     "logpdf": lambda key, a: law(a).logpdf([1, -1, 0, 2]),
@@ -72,6 +82,7 @@ SMOOTH = {
 }
 DRAWS = {
     "sample": lambda key, a, **more: tmvt.sample(key, LOWER, UPPER, SIGMA, loc=a, n=5, **more).x,
+    "impute": lambda key, a: tmvt.impute(key, [LOWER, LOWER - 1], UPPER, SIGMA, loc=a).x,
     "noise": lambda key, a: subgaussian.noise(key, 1.5, a * np.array([[1, 0.5], [0.5, 1]]), 5),
     "stable": lambda key, a: subgaussian.sample(key, 1.5, a * SIGMA, 5),
     "sample_outside": lambda key, a: tmvt.sample(key, None, 4 * a, SIGMA, outside=True, n=5).x,

@@ -27,7 +27,7 @@ SIZED = {
     "likelihood": lambda k: tmvt.log_likelihood(KEY, None, np.zeros(k), structured(k, 0.5)),
     "gibbs": lambda k: tmvt.approximate_gibbs(KEY, 0, None, np.eye(k), n=100),
 }
-IN_CI = {"t_logcdf": (), "subgaussian": ()}
+IN_CI = {"subgaussian": ()}
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,10 @@ from .table import IMPOSSIBLE, ROWS, Inapplicable, Refused, slow
 _RUNS = itertools.count()
 
 
+def _is_slow(cell):
+    return cell == slow or getattr(cell, "slow", False)
+
+
 def cells():
     """Edge by edge, since the calls at one edge share compiled programs."""
     return [
@@ -21,7 +25,7 @@ def cells():
             form,
             id=f"{row.calls[0]}-{row.check.__name__}-{edge}-{form}",
             marks=pytest.mark.slow
-            if form in row.slow_forms or row.cells[edge] == slow
+            if form in row.slow_forms or _is_slow(row.cells[edge])
             else pytest.mark.guard,
         )
         for edge in EDGES

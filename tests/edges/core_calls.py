@@ -141,6 +141,35 @@ def log_likelihood_observed(case):
     _assert_likelihood(case, x, x, loc, ceiling=1e-3, slack=10 * case.rounding)
 
 
+def log_likelihood_of_constraints(case):
+    """The region is the one row of data."""
+    fit = tmvt.log_likelihood(KEY, **case.problem)
+    assert not fit.status.any()
+    expected = judges.log_prob(case.edge)
+    assert_estimates(fit.total, fit.std_error, expected, ceiling=5e-3, slack=SCIPY_ERROR)
+
+
+def log_likelihood_own_sigma(case):
+    """Each row has the edge's sigma times a number of its own."""
+    edge, (lower, upper, loc) = case.edge, _censored_rows(case.edge)
+    sizes = 1.0 + np.arange(len(loc))
+    sigma = [case.matrix(size * edge.sigma) for size in sizes] or np.zeros((0, *edge.sigma.shape))
+    bounds = case.place(lower, 2), case.place(upper, 3)
+    fit = tmvt.log_likelihood(KEY, *bounds, sigma, edge.df, case.place(loc))
+    rows = zip(sizes, lower - loc, upper - loc, strict=True)
+    expected = [judges.log_likelihood(size * edge.sigma, edge.df, a, b) for size, a, b in rows]
+    assert not fit.status.any()
+    assert_estimates(
+        fit.log_prob, fit.std_error, np.array(expected), ceiling=0.02, slack=SCIPY_ERROR
+    )
+
+
+def impute(case):
+    draws = tmvt.impute(KEY, **case.problem, n=case.edge.draws)
+    assert draws.status.tolist() == [0]
+    _assert_draws(case, draws.x[:, 0], case.edge.draws)
+
+
 def law_estimate(case):
     assert case.law.status == 0
     _assert_probability(case.law.estimate, judges.log_prob(case.edge))
@@ -162,6 +191,47 @@ def law_weighted_sample(case):
     assert_estimates(weights.mean(), error, expected, ceiling=expected / 100, slack=SCIPY_ERROR)
     rows = np.random.default_rng(0).choice(len(weights), len(weights), p=weights / weights.sum())
     _assert_draws(case, np.asarray(draws.x)[rows], len(rows), size=len(rows) / 3)
+
+
+def _assert_proposed(case, x, log_density):
+    """Weighed against the density before truncation, the points have the region's probability."""
+    edge, x = case.edge, case.measured(x)
+    rows, lower, upper = edge.region
+    slack = case.rounding + case.spacing
+    assert np.all((x @ rows.T >= lower[None] - slack) & (x @ rows.T <= upper[None] + slack))
+    assert np.shape(log_density) == (edge.draws,)
+    if edge.draws:
+        whole = judges.log_density(edge.sigma, edge.df, x - edge.loc[None])
+        weights = np.exp(whole - np.asarray(log_density, float) - judges.log_prob(edge))
+        error = weights.std() / np.sqrt(len(x))
+        assert_estimates(weights.mean(), error, 1, ceiling=0.02, slack=SCIPY_ERROR + slack / 10)
+
+
+def law_propose(case):
+    _assert_proposed(case, *case.law.propose(KEY, case.edge.draws))
+
+
+def law_entropy(case):
+    result, edge = case.law.entropy(), case.edge
+    logs = judges.log_density(edge.sigma, edge.df, judges.draws(edge) - edge.loc[None])
+    expected, slack = judges.average(judges.log_prob(edge) - logs)
+    assert result.status == 0
+    assert_estimates(result.value, result.std_error, expected, ceiling=0.01, slack=slack)
+
+
+def proposal(case):
+    law = numpyro.TruncatedProposal(**case.box)
+    x = law.sample(KEY, (case.edge.draws,))
+    _assert_proposed(replace(case, edge=_as_box(case.edge)), x, law.log_prob(x))
+
+
+def proposal_wrapped(case):
+    law = numpyro.TruncatedProposal(**case.box)
+    x = law.sample(KEY, (case.edge.draws,))
+    each, kept = np.asarray(law.log_prob(x), float), np.arange(len(x)) != 1
+    assert np.all(law.support(x))
+    assert_near(law.expand([len(x)]).to_event(1).log_prob(x), each.sum(), 1e-5 * len(x))
+    assert_near(law.mask(kept).log_prob(x), each * kept, 1e-5)
 
 
 def law_rel_error_bound(case):

@@ -18,6 +18,7 @@ from .problems import EDGES, FEW_BOUNDS, MANY_BOUNDS, NORMAL, SMALL
 class Refused(NamedTuple):
     cause: str  # A pattern.
     only_in: str | None = None  # A precision; in the other, the check must pass.
+    slow: bool = False
 
 
 class Inapplicable(NamedTuple):
@@ -45,6 +46,7 @@ ok, slow = "ok", "slow"
 
 SINGULAR = Refused("sigma.*(singular|positive definite)")
 INVALID = Refused("invalid sigma|sigma is singular")  # The first is NumPyro's own check.
+LATE = SINGULAR._replace(slow=True)  # The same, found only by a program that compiles for long.
 SCALE_0 = Refused(r"scale\[0\] must be positive")
 N_IS_0 = Refused("n must be from")
 TOO_FEW = Refused("at least 25")
@@ -89,6 +91,12 @@ ROWS = [
         ok,        ok,        SINGULAR,  NO_MATRIX, ok,        ok,        ok,        ok),
     Row("log_likelihood", core.log_likelihood_observed, REDUCED, NORMAL).at(
         ok,        ok,        SINGULAR,  NO_MATRIX, NO_BOUNDS, ok,        ok,        ok),
+    Row("log_likelihood", core.log_likelihood_of_constraints, ["dense"], FEW_BOUNDS).at(
+        slow,      slow,      SINGULAR,  ok,        slow,      NO_DATA,   slow,      slow),
+    Row("log_likelihood", core.log_likelihood_own_sigma).at(
+        slow,      slow,      LATE,      NO_MATRIX, slow,      ok,        slow,      slow),
+    Row("impute", core.impute, SMALL, OTHERS).at(
+        slow,      slow,      slow,      slow,      slow,      slow,      slow,      ok),
     Row("stats.multivariate_normal.cdf .logcdf", core.normal_cdf, NORMAL).at(
         ok,        ok,        ok,        NO_MATRIX, ok,        ok,        ok,        ok),
     Row("stats.multivariate_t.cdf .logcdf", core.t_cdf, REDUCED).at(
@@ -107,6 +115,10 @@ ROWS = [
         ok,        ok,        ok,        slow,      ok,        ok,        ok,        ok),
     Row("TruncatedMVT.weighted_sample", core.law_weighted_sample, SMALL, OTHERS).at(
         ok,        ok,        ok,        slow,      ok,        N_IS_0,    ok,        ok),
+    Row("TruncatedMVT.propose", core.law_propose, SMALL, NORMAL).at(
+        slow,      slow,      SINGULAR,  slow,      ok,        N_IS_0,    ok,        ok),
+    Row("TruncatedMVT.entropy", core.law_entropy, SMALL, NORMAL).at(
+        slow,      slow,      SINGULAR,  slow,      slow,      NO_DATA,   slow,      ok),
     Row("TruncatedMVT.rel_error_bound", core.law_rel_error_bound, SMALL, NORMAL).at(
         ok,        ok,        ok,        slow,      ok,        NO_DATA,   ok,        ok),
     Row("TruncatedMVT.logpdf", core.law_logpdf, SMALL, OTHERS).at(
@@ -133,6 +145,10 @@ ROWS = [
         NO_ROWS,   slow,      INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.TruncatedMultivariateT.mean .variance", core.truncated_moments, SMALL, NORMAL).at(
         NO_ROWS,   slow,      INVALID,   NO_MATRIX, ok,        NO_DATA,   UNCENTRED, ok),
+    Row("numpyro.TruncatedProposal.__init__ .sample .log_prob", core.proposal, SMALL, NORMAL).at(
+        NO_ROWS,   slow,      INVALID,   NO_MATRIX, slow,      ok,        UNCENTRED, slow),
+    Row("numpyro.TruncatedProposal.support .expand .mask .to_event", core.proposal_wrapped).at(
+        NO_ROWS,   slow,      INVALID,   NO_MATRIX, slow,      ok,        UNCENTRED, slow),
     Row("numpyro.CensoredMultivariateT.log_prob", core.censored_log_prob, SMALL, NORMAL).at(
         ok,        ok,        INVALID,   NO_MATRIX, ok,        ok,        UNCENTRED, ok),
     Row("numpyro.CensoredMultivariateT.__init__ .sample", core.censored_sample, SMALL, NORMAL).at(
@@ -208,7 +224,10 @@ ROWS = [
 
 _NUMPYRO = [
     f"numpyro.{name}"
-    for name in ("TruncatedMultivariateT", "CensoredMultivariateT", "MultivariateProbit")
+    for name in (
+        *("TruncatedMultivariateT", "TruncatedProposal"),
+        *("CensoredMultivariateT", "MultivariateProbit"),
+    )
 ]
 EXEMPT = {
     "cache_programs": "it takes a directory",

@@ -30,12 +30,14 @@ from .._driver.law import Law
 from .._driver.programs import run
 from .._driver.values import namespace, refuse, report
 from .._engines.protocol import DEFAULT_N, Effort
-from .._interface.results import Draws, Estimate, Expectation, WeightedDraws
+from .._interface.results import Draws, Estimate, Expectation, Proposed, WeightedDraws
 from .._interface.status import Status, first_failure, has_value
 from .._interface.types import ArrayLike, BoundLike, KeyLike, MatrixLike
 from .._jax.hints import light
 from .pickles import law_attributes, law_state
 from .sample import reported_draws
+
+_NO_DENSITY = "is singular, so the distribution has no density. Drop the redundant coordinates"
 
 
 @public
@@ -157,17 +159,32 @@ class TruncatedMVT:
         """n independent points and their log weights, both differentiable in every parameter.
 
         Weigh the points by softmax(log_weights). The mean of exp(log_weights) is an unbiased
-        estimate of the region's probability.
+        estimate of the region's probability. A weighted mean is biased, by about the weights'
+        relative variance over n, and so is its gradient; a single point has no weight to correct it
+        at all. With few points, use `propose`.
         """
-        n = as_count(
-            "n", n, maximum=MAX_ENTRIES // max(len(self._problem.lower), len(self._problem.loc))
-        )
+        n = self._as_draw_count(n)
         draws = self._solution.weighted_sample(as_key(key), self._effort._replace(n=n))
         if not self._frame.is_identity:
             draws = draws._replace(log_weights=draws.log_weights - self._log_pinned_units())
         draws = restored_draws(draws, self._problem, self._frame)
         report(draws.status)
         return draws
+
+    @public
+    def propose(self, key: KeyLike, n: int = 1000) -> Proposed:
+        """n points inside the region from a proposal close to this law, with their log density.
+
+        The density is the proposal's own and is exact, and both are differentiable in every
+        parameter. So the proposal is a variational family, and exp(logpdf(x) - log_density) is an
+        importance weight whose mean is 1 even for one point. A failure under jit gives NaN.
+        """
+        law, frame = self._solution.with_matrix(self._problem), self._frame
+        (y, log_density), status = law.propose(as_key(key), self._as_draw_count(n))
+        refuse("sigma", (status == Status.INVALID_SIGMA) & has_value(self.status), _NO_DENSITY)
+        draws = restored_draws(WeightedDraws(y, log_density, status), self._problem, frame)
+        report(draws.status)
+        return Proposed(draws.x, self._in_callers_units(draws.log_weights))
 
     @public
     def logpdf(self, x: ArrayLike) -> Array:
@@ -178,11 +195,8 @@ class TruncatedMVT:
         eps = jnp.finfo(x.dtype if x.dtype.kind == "f" else float).eps
         law, blur = self._solution, eps / 2 * abs(frame.high)
         values, regular = run(law.engine.log_pdf, law.problem, points, blur)
-        cause = "is singular, so the distribution has no density. Drop the redundant coordinates"
-        refuse("sigma", ~regular, cause)
-        values -= self._mass.log_prob
-        if not frame.is_identity:
-            values += self._log_pinned_units() - math.log(2) * frame.power.sum()
+        refuse("sigma", ~regular, _NO_DENSITY)
+        values = self._in_callers_units(values - self._mass.log_prob)
         return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
 
     @overload
@@ -280,6 +294,26 @@ class TruncatedMVT:
         result = restored_covariance(law.moment(2, self._effort), self._frame)
         report(result.status)
         return result
+
+    @public
+    def entropy(self) -> Expectation:
+        """-E logpdf(X), in nats. It is differentiable."""
+        law, blur = self._solution, 0 * self._problem.loc
+        _, regular = run(law.engine.log_pdf, law.problem, self._problem.loc[None], blur)
+        refuse("sigma", ~regular, _NO_DENSITY)
+        mean = law.mean_log_pdf(self._effort)
+        result = run(_normalised, mean, self._mass, self.status, regular, ())
+        report(result.status)
+        return result._replace(value=-self._in_callers_units(result.value))
+
+    def _as_draw_count(self, n: int) -> int:
+        size = max(len(self._problem.lower), len(self._problem.loc))
+        return as_count("n", n, maximum=MAX_ENTRIES // size)
+
+    def _in_callers_units(self, log_density: Array) -> Array:
+        if self._frame.is_identity:
+            return log_density
+        return log_density + self._log_pinned_units() - math.log(2) * self._frame.power.sum()
 
     def _log_pinned_units(self) -> Array:
         """The mass is a density in the sides of zero width, and has their units."""

@@ -1,20 +1,31 @@
-"""The log likelihood of data that are observed, censored or missing."""
+"""Data that are observed, censored or missing: their likelihood, and draws of what was not seen."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.data import as_data
-from .._arguments.inputs import as_count, as_key
-from .._arguments.restore import restored_likelihood
+from .._arguments.inputs import as_count, as_flag, as_key, as_tolerance
+from .._arguments.restore import restored_imputations, restored_likelihood
 from .._driver.boundary import public
+from .._driver.checks import SINGULAR
+from .._driver.impute import imputations
 from .._driver.likelihood import likelihood
+from .._driver.row_by_row import Asked
 from .._driver.values import report, validate
-from .._interface.results import Likelihood
+from .._interface.results import Draws, Likelihood
+from .._interface.status import Status, has_value, is_invalid
 from .._interface.types import ArrayLike, BoundLike, KeyLike, MatrixLike
+
+_OF_LIKELIHOOD = {
+    Status.INVALID_SIGMA: f"Or in what the row bounds, sigma {SINGULAR}, or pass strict=False.",
+    Status.TOLERANCE_NOT_MET: "In a likelihood, raising n raises the budget.",
+}
+_OF_IMPUTE = {Status.BUDGET_SPENT: "For that, or for tmvt.approximate_gibbs, draw the row alone."}
 
 
 @public
@@ -27,43 +38,99 @@ def log_likelihood(
     loc: ArrayLike | None = 0.0,
     *,
     n: int = 256,
+    constraints: MatrixLike | None = None,
+    observed: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    strict: bool = True,
 ) -> Likelihood:
-    """The log likelihood of N independent rows X[i] ~ t_df(loc[i], sigma), each seen as a box.
+    """The log likelihood of N independent rows X[i] ~ t_df(loc[i], sigma[i]), each seen as a box.
 
     A coordinate with equal bounds is observed, and counts as a density. One with no bounds is
-    missing, and any other is censored to its interval. At a fixed key the result is deterministic,
-    and twice differentiable in the bounds, sigma, df and loc.
+    missing, and any other is censored to its interval. Pad a short row with missing coordinates. At
+    a fixed key the result is deterministic, and twice differentiable in the bounds, sigma, df, loc
+    and constraints.
 
     Args:
         key: A PRNG key, or an integer seed.
         lower, upper: Bounds of shape (N, d), or (d,) or a scalar if all rows share them. None, an
             infinity or a masked entry is no bound.
-        sigma: The (d, d) scale matrix, positive definite, or a vector of variances. The columns of
-            a DataFrame of bounds or locations are aligned to its labels. A `LowRank`,
+        sigma: The (d, d) scale matrix, positive definite, or a vector of variances. Each row may
+            have its own, as an (N, d, d) array or a `LowRank` with a first axis of N; up to 128
+            coordinates it then need be definite only where the row has bounds. The columns of a
+            DataFrame of bounds or locations are aligned to sigma's labels. A `LowRank`,
             `Precision` or `Vecchia` of over 128 coordinates has first derivatives alone.
         df: Degrees of freedom, any positive real; inf is the normal.
         loc: The location, of shape (N, d) or (d,), or a scalar.
         n: Points for each row, rounded up to a power of two; a hard row takes more. A row with at
             most two censored coordinates needs none, and is exact. So is one with three under the
-            normal, if no row has more. A row of a large structured
-            sigma takes at least 2,048 unless all of it is observed.
+            normal, if no row has more. A row takes at least 2,048 under a large structured sigma,
+            unless all of it is observed, and under constraints that are linearly dependent.
+        constraints: An (m, d) matrix, or (N, m, d) for one in each row. The bounds are then on
+            constraints @ X[i], and have m columns.
+        observed: Flags with the shape of the bounds, or one for all, that say which entries are
+            values. Equal bounds elsewhere then have probability 0. Give it whenever bounds are
+            parameters, such as the cutpoints of an ordinal model.
+        rtol: Add points to each row until the standard error of its log is at most this, up to
+            131,072 or n. A row that misses it gets the status `TOLERANCE_NOT_MET`.
+        strict: If false, valid input always gives finite values and gradients, as a loss needs.
+            A row that fails keeps its best value, and `status` and `std_error` say how far to trust
+            it. Outside jit it then warns.
 
     Returns:
         A `Likelihood`.
 
     Raises:
         ValueError: On bad input. RuntimeError: If a row fails. Both name the row. Under jit or
-            vmap that row has a non-OK `status` and NaN instead, and so `total` is NaN.
+            vmap that row has a non-OK `status` and NaN instead, and so `total` is NaN. Masked out
+            of `log_prob` by `jnp.where`, the row adds 0 to a gradient.
     """
     key, n = as_key(key), as_count("n", n, minimum=16, maximum=2**24)
-    data, shared, log_units = as_data(lower, upper, sigma, df, loc, key=key)
-    result = restored_likelihood(likelihood(key, data, shared, n), data, shared, log_units)
-    validate(_report_rows, result.status, result.log_prob)
+    asked = Asked(n, as_tolerance(rtol), strict := as_flag("strict", strict))
+    rows: dict[str, Any] = dict(lower=lower, upper=upper, loc=loc, observed=observed)
+    data, common, frame = as_data(key, sigma, df, constraints, regular=strict, **rows)
+    result = restored_likelihood(likelihood(key, data, common, asked), data, frame)
+    validate(partial(_report_rows, advice=_OF_LIKELIHOOD, strict=strict), result.status)
     return result
 
 
-def _report_rows(status: Any, log_prob: np.ndarray) -> None:
+@public
+def impute(
+    key: KeyLike,
+    lower: BoundLike = None,
+    upper: BoundLike = None,
+    sigma: MatrixLike | None = None,
+    df: ArrayLike | None = jnp.inf,
+    loc: ArrayLike | None = 0.0,
+    *,
+    n: int = 1,
+    constraints: MatrixLike | None = None,
+    observed: ArrayLike | None = None,
+) -> Draws:
+    """n exact draws of each row of data, given what was seen of it.
+
+    Observed coordinates come back as they were given, and censored and missing ones are drawn.
+    The arguments are those of `log_likelihood`, except that sigma may be singular.
+
+    Returns:
+        `Draws`, with x of shape (n, N, d), and an acceptance and a status for each row.
+
+    Raises:
+        ValueError: On bad input, or a row that no point fits. RuntimeError: If a row fails. Both
+            name the row. Under jit or vmap that row has a non-OK `status` and NaN instead.
+    """
+    key, n = as_key(key), as_count("n", n, minimum=0)
+    rows: dict[str, Any] = dict(lower=lower, upper=upper, loc=loc, observed=observed)
+    data, common, frame = as_data(key, sigma, df, constraints, regular=False, **rows)
+    draws = restored_imputations(imputations(key, data, common, n), data, common, frame)
+    validate(partial(_report_rows, advice=_OF_IMPUTE), draws.status)
+    return draws
+
+
+def _report_rows(status: Any, advice: dict[Status, str], strict: bool = True) -> None:
+    """The first of the gravest kind."""
     if status.any():
-        rows = np.flatnonzero(np.isnan(log_prob) if np.isnan(log_prob).any() else status)
-        others = f", and {len(rows) - 1} more" if len(rows) > 1 else ""
-        report(status[rows[0]], lambda _: f"This is row {rows[0]}{others}.")
+        kinds = is_invalid(status), ~has_value(status), status != 0
+        rows = np.flatnonzero(next(filter(np.any, kinds)))
+        first, others = status[rows[0]], f", and {len(rows) - 1} more" if len(rows) > 1 else ""
+        remedy = f"{advice.get(first, '')} This is row {rows[0]}{others}.".strip()
+        report(first, lambda _: remedy, strict=strict)

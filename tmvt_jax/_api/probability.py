@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._arguments.frame import framed
-from .._arguments.inputs import as_chunk_size, as_count, as_flag, as_key, as_mesh, real_values
+from .._arguments.inputs import as_chunk_size, as_count, as_flag, as_key, as_mesh, as_tolerance
 from .._arguments.problem import as_plan
 from .._core.points.chunks import FEWEST_STREAMS, settings_for
 from .._core.points.progress import Bar, with_progress
@@ -15,7 +15,7 @@ from .._driver.boundary import public
 from .._driver.few_rows import reduced
 from .._driver.retry import estimate
 from .._driver.structure import Structure
-from .._driver.values import in_working_precision, refuse, report
+from .._driver.values import report
 from .._engines.protocol import DEFAULT_N, METHODS, Request
 from .._interface.results import Estimate, Plan
 from .._interface.status import Status
@@ -41,6 +41,7 @@ def probability(
     max_n: int | None = None,
     plan: Plan | None = None,
     retry: bool | None = None,
+    strict: bool = True,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -72,6 +73,9 @@ def probability(
         plan: The `plan` of an earlier estimate, which makes this one smooth in its arguments.
         retry: Whether "auto" may try again, near 1 or where a few points carry all the weight. By
             default it may outside jit and vmap. Under them True compiles every possible try.
+        strict: If false, valid input always gives a finite `log_prob` and a finite gradient, as a
+            loss needs. A run that fails keeps its best value, and `status` and `rel_error` say how
+            far to trust it. Outside jit it then warns.
         chunk_size: Points held in memory at once on each device.
         mesh: Devices to spread the points over.
         progress: Show a progress bar (needs tqdm).
@@ -81,7 +85,7 @@ def probability(
 
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap both give a
-            non-OK `status` and NaN instead.
+            non-OK `status` and NaN instead. Masked out by `jnp.where`, that adds 0 to a gradient.
     """
     key, outside, qmc = as_key(key), as_flag("outside", outside), as_flag("qmc", qmc)
     if method not in METHODS:
@@ -93,19 +97,14 @@ def probability(
     rows, bar = len(problem.lower), Bar("points", n if rtol is None else None) if progress else None
     settings = settings_for(n, rows, qmc=qmc, chunk_size=as_chunk_size(chunk_size))
     settings = settings._replace(mesh=mesh, progress=bar)
-    target = None if rtol is None else in_working_precision(real_values("rtol", rtol))
-    if target is not None:
-        refuse("rtol", target.ndim > 0 or ~(target > 0), "must be a positive scalar, such as 1e-3")
-        # By default, what a CPU does in some tens of seconds.
-        budget = max(n, min(2**25, 2**30 // rows))
-        budget = budget if max_n is None else as_count("max_n", max_n, minimum=n)
-        settings = settings.growing_to(budget)
-    elif max_n is not None:
+    if max_n is not None and rtol is None:
         raise ValueError("max_n is the budget for rtol, so it needs rtol. For a fixed size, pass n")
-    retry = None if retry is None else as_flag("retry", retry)
-    request = Request(n, settings, method, outside, target, as_plan(plan, given, rows), retry)
+    budget = None if max_n is None else as_count("max_n", max_n, minimum=n)
+    retry, strict = None if retry is None else as_flag("retry", retry), as_flag("strict", strict)
+    request = Request(n, settings, method, outside, None, as_plan(plan, given, rows), retry, strict)
+    request = request.to_meet(as_tolerance(rtol), budget)
     result = with_progress(bar, lambda: estimate(key, problem, request))
-    report(result.status, _advice(problem, request).get)
+    report(result.status, _advice(problem, request).get, strict=strict)
     return result
 
 

@@ -18,7 +18,7 @@ from .._core.verdict import FAR, NARROW
 from .._driver.facts import rounded
 from .._driver.programs import compiled
 from .._driver.structure import Structure, deviations
-from .._driver.values import in_working_precision, is_concrete, namespace, on_host, primal
+from .._driver.values import in_working_precision, is_concrete, namespace
 from .._interface.platform import enable_x64, is_x64
 from .._numerics.linear import with_derivative_of
 from .inputs import is_in_range, power_for, scaled
@@ -26,7 +26,10 @@ from .problem import as_given
 
 
 class Frame(NamedTuple):
-    """For d coordinates and m rows. A row is 2^row_power times that of the problem solved."""
+    """For d coordinates and m rows. A row is 2^row_power times that of the problem solved.
+
+    For rows of data each array has a further first axis.
+    """
 
     high: Any  # (d,): the origin is high + low, which in float32 has twice the digits of one.
     low: Any
@@ -57,7 +60,7 @@ class Frame(NamedTuple):
         if is_concrete(self[:4], x):
             y = in_working_precision(scaled(x, -np.asarray(self.power)[None]) - self.origin[None])
         else:
-            parts = _two_floats(x) if is_concrete(x) else (x, np.zeros((1, 1)))
+            parts = two_floats(x) if is_concrete(x) else (x, np.zeros((1, 1)))
             first, second = (scaled(part, -self.power[None]) for part in parts)
             high, low = lax.optimization_barrier(self[:2])  # Or XLA would add the two.
             y = (first - high[None]) + (second - low[None])
@@ -80,14 +83,14 @@ class Frame(NamedTuple):
 @compiled
 def _outward(frame: Frame, y: Array) -> Array:
     high, low, power, _, lower, upper = jax.tree.map(
-        lambda v: v.reshape(*(1,) * (y.ndim - 1), -1), lax.optimization_barrier(frame)
+        lambda v: lax.broadcast_to_rank(v, y.ndim), lax.optimization_barrier(frame)
     )
     largest = jnp.finfo(y.dtype).max
     x = jnp.clip(scaled(y + low + high, power), -largest, largest)
     return x if lower is None else with_derivative_of(x, jnp.clip(x, lower, upper))
 
 
-def _two_floats(x: Any) -> tuple[np.ndarray, np.ndarray]:
+def two_floats(x: Any) -> tuple[np.ndarray, np.ndarray]:
     high = in_working_precision(x := np.asarray(x, float))
     with np.errstate(invalid="ignore"):
         return high, in_working_precision(np.where(np.isfinite(high), x - high, 0))
@@ -101,7 +104,7 @@ def framed(key: Any, *arguments: Any, **options: Any) -> tuple[Problem, Frame]:
 @np.errstate(all="ignore")
 def centred(given: Problem, *, key: Any) -> tuple[Problem, Frame]:
     """The problem of Y, rounded and checked, from one in the caller's own precision."""
-    sd = _known_deviations(given)
+    sd = known_deviations(given.sigma)
     problem, power, row_power = _rescaled(given, sd, power_for(sd))
     lower, upper, _, _, loc, rows, *_ = problem
     origin, sd = np.zeros(len(loc)), scaled(sd, -power)
@@ -109,13 +112,13 @@ def centred(given: Problem, *, key: Any) -> tuple[Problem, Frame]:
         origin = (
             origin_of_box(lower, upper, loc, sd) if rows is None else _origin_of_rows(loc, rows, sd)
         )
-    frame = Frame(*_two_floats(origin), power, row_power)
+    frame = Frame(*two_floats(origin), power, row_power)
     if (origin := frame.origin).any():
         shift = origin if rows is None else rows @ origin
         problem = problem._replace(lower=lower - shift, upper=upper - shift, loc=loc - origin)
     problem = rounded(problem, key=key)
     if rows is None:
-        box = problem[:2] if frame.is_identity else _floats_within(given.lower, given.upper)
+        box = problem[:2] if frame.is_identity else floats_within(given.lower, given.upper)
         frame = frame._replace(lower=box[0], upper=box[1])
     return problem, frame
 
@@ -126,7 +129,7 @@ def centred_together(given: Problem, side: int, *, key: Any) -> tuple[Problem, F
 
     Its origin is the centre of the highest row if `side` is 1, of the lowest if -1, and else 0.
     """
-    sd = _known_deviations(given)
+    sd = known_deviations(given.sigma)
     power = np.full(len(sd), power_for(sd.max()))
     problem, _, row_power = _rescaled(given, sd, power, together=True)
     loc, rows, sd, shift = problem.loc, problem.constraints, scaled(sd, -power), np.zeros(1)
@@ -135,25 +138,12 @@ def centred_together(given: Problem, side: int, *, key: Any) -> tuple[Problem, F
         centres, spreads = (origin, sd) if rows is None else (rows @ origin, np.abs(rows) @ sd)
         first = np.argmax(side * centres)
         if side and _is_far(centres[first], FAR * spreads[first]):
-            shift += sum(map(np.float64, _two_floats(centres[first])))
+            shift += sum(map(np.float64, two_floats(centres[first])))
         if rows is None:
             problem = problem._replace(loc=loc - shift)
         elif origin.any():
             problem = _with_offsets(problem._replace(loc=loc - origin), centres - shift)
-    return rounded(problem, key=key), Frame(*_two_floats(shift), row_power[:1], row_power[:1])
-
-
-def is_surely_near(lower: Any, upper: Any, loc: Any, sigma: Any) -> bool:
-    """Whether concrete boxes lie so near 0 that their rounding is not worth a program."""
-    if not is_concrete(primal((lower, upper, loc))):
-        return False
-    with np.errstate(all="ignore"):
-        lower, upper, loc = on_host((lower, upper, loc))
-        nearest = np.clip(loc, lower, upper)
-        if not nearest.any():
-            return True
-        sd = deviations(sigma)
-        return is_concrete(sd) and not np.any(origin_of_box(lower, upper, loc, np.asarray(sd)))
+    return rounded(problem, key=key), Frame(*two_floats(shift), row_power[:1], row_power[:1])
 
 
 def has_all_digits(*values: Any) -> bool:
@@ -178,11 +168,11 @@ def _with_offsets(problem: Problem, offsets: Any) -> Problem:
     )
 
 
-def _known_deviations(problem: Problem) -> np.ndarray:
+def known_deviations(sigma: Any) -> np.ndarray:
     """0 where they are traced or not valid."""
-    sd = deviations(problem.sigma) if is_concrete(problem.sigma) else None
+    sd = deviations(sigma) if is_concrete(sigma) else None
     if sd is None or not is_concrete(sd):
-        return np.zeros(len(problem.loc))
+        return np.zeros(sigma.shape[:-1])
     return np.nan_to_num(np.asarray(sd, float), posinf=0)
 
 
@@ -197,8 +187,7 @@ def _rescaled(
         given = given._replace(sigma=sigma)
     row_power = power
     if rows is not None:
-        weights = np.abs(rows) if is_concrete(rows) else np.ones((len(lower), 1))
-        sizes = (weights * (sd if sd.any() else np.ones(1))[None]).max(1)
+        sizes = sizes_of_rows(rows, sd)
         row_power = power_for(np.full_like(sizes, sizes.max()) if together else sizes)
     if not (power.any() or row_power.any()):
         return given, power, row_power
@@ -218,6 +207,12 @@ def _rescaled(
     )
 
 
+def sizes_of_rows(rows: Any, sd: np.ndarray) -> np.ndarray:
+    """Roughly the deviations of constraints, as far as they can be seen."""
+    weights = np.abs(rows) if is_concrete(rows) else np.ones((*rows.shape[:-1], 1))
+    return (weights * (sd if sd.any() else np.ones(1))[..., None, :]).max(-1)
+
+
 def in_units(name: str, values: Any, power: np.ndarray) -> Any:
     if not (is_concrete(values) or is_in_range(power)):
         raise ValueError(
@@ -232,7 +227,7 @@ def rescaled_sigma(sigma: Any, power: np.ndarray) -> Any:
     """That of X / 2^power, or None for a structure that cannot change its units."""
     if isinstance(sigma, Structure):
         return sigma._rescaled(power)
-    matrix = scaled(sigma, -power[:, None] - power[None])
+    matrix = scaled(sigma, -power[..., None] - power[..., None, :])
     # A coarse type tells how much of the matrix is rounding.
     narrow = matrix.astype(sigma.dtype) if sigma.dtype == np.float32 else matrix
     return narrow if (narrow == matrix).all() else matrix
@@ -257,7 +252,7 @@ def _origin_of_rows(loc: Any, rows: Any, sd: np.ndarray) -> np.ndarray:
     return np.where(far, np.asarray(loc, float) * (1 - left), 0)
 
 
-def _floats_within(lower: Any, upper: Any) -> tuple[Any, Any]:
+def floats_within(lower: Any, upper: Any) -> tuple[Any, Any]:
     """Or the nearest, for a side so narrow that it holds none."""
     first, last = in_working_precision(lower), in_working_precision(upper)
     if not is_concrete(lower, upper):

@@ -178,6 +178,14 @@ def as_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def as_tolerance(rtol: Any) -> Any:
+    if rtol is None:
+        return None
+    target = in_working_precision(real_values("rtol", rtol))
+    refuse("rtol", target.ndim > 0 or ~(target > 0), "must be a positive scalar, such as 1e-3")
+    return target
+
+
 def as_chunk_size(chunk_size: Any) -> int | None:
     return None if chunk_size is None else as_count("chunk_size", chunk_size, maximum=2**24)
 

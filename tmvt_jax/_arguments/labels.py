@@ -51,24 +51,44 @@ def align_problem(lower: Any, upper: Any, sigma: Any, loc: Any, constraints: Any
 
 def align_batches(lower: Any, upper: Any, sigma: Any, loc: Any) -> tuple:
     """As `align_problem` for a box, where a DataFrame is a batch of rows; then the labels."""
-    given, labels = {"lower": lower, "upper": upper, "loc": loc}, None
-    shapes = {name: _shape(value) for name, value in given.items()}
+    given, labels = align_data(sigma, {"lower": lower, "upper": upper, "loc": loc})
+    return given["lower"], given["upper"], given["sigma"], given["loc"], labels
+
+
+def align_data(sigma: Any, given: dict[str, Any], constraints: Any = None) -> tuple[dict, Labels]:
+    """The arguments of rows of data by name, and the labels of the coordinates.
+
+    All but `loc` run over the rows of the constraints, if there are any.
+    """
+    shapes = {name: shape_of(value) for name, value in given.items()}
     is_matrix = _dimension(sigma) > 1
     is_wide = is_matrix or any(len(shape) > 1 and shape[-1] > 1 for shape in shapes.values())
-    # In one dimension a vector is a column of rows.
-    given |= align_rows({k: x for k, x in given.items() if len(shapes[k]) == 2 or not is_wide})
-    if is_wide:
-        vectors = {k: given[k] for k in ("loc", "lower", "upper") if shapes[k][-1:] != (1,)}
-        aligned, coordinates = _align_all(_sigma_axis(sigma), vectors, is_matrix)
-        for name, value in given.items():
-            _refuse_lone_column(name, value, coordinates, strict=coordinates.source == "sigma")
-        given, labels = given | aligned, _labels_for_points(coordinates)
-    return given["lower"], given["upper"], _align_sigma(sigma), given["loc"], labels
+    # In one dimension, or under one constraint, a vector is a column of rows.
+    is_column = dict.fromkeys(given, not is_wide)
+    if constraints is not None:
+        is_single = len(shape_of(constraints)) < 2 or shape_of(constraints)[-2] == 1
+        is_matrix |= shape_of(constraints)[-1:] not in ((), (1,))
+        is_column = dict.fromkeys(given, is_single) | {"loc": not is_matrix}
+    given = given | align_rows({k: given[k] for k in given if len(shapes[k]) == 2 or is_column[k]})
+    given |= {"sigma": _align_sigma(sigma), "constraints": constraints}
+    wide = {k: given[k] for k in shapes if shapes[k][-1:] != (1,) and not is_column[k]}
+    wide = dict(sorted(wide.items(), key=lambda item: item[0] != "loc"))
+    if constraints is not None:
+        index = _labels(constraints.index) if _is_frame(constraints) else None
+        bounds = {name: wide.pop(name) for name in list(wide) if name != "loc"}
+        given |= _align_all(_Axis("the rows of constraints", index), bounds, True)[0]
+        wide["constraints"], shapes = constraints, {"loc": shapes["loc"]}
+    elif not is_wide:
+        return given, None
+    aligned, coordinates = _align_all(_sigma_axis(sigma), wide, is_matrix)
+    for name in shapes:
+        _refuse_lone_column(name, given[name], coordinates, strict=coordinates.source == "sigma")
+    return given | aligned, _labels_for_points(coordinates)
 
 
 def align_rows(values: dict[str, Any]) -> dict[str, Any]:
     """The same values, with the rows of pandas objects in the order of the first one's index."""
-    tall = {name: x for name, x in values.items() if _shape(x)[:1] not in ((), (1,))}
+    tall = {name: x for name, x in values.items() if shape_of(x)[:1] not in ((), (1,))}
     indexes = {name: x.index for name, x in tall.items() if is_pandas(x)}
     if all(a.equals(b) for a, b in pairwise(indexes.values())):
         return values
@@ -110,7 +130,7 @@ def align_points(name: str, x: Any, labels: Labels) -> Any:
 
 def _refuse_lone_column(name: str, value: Any, axis: _Axis, *, strict: bool) -> None:
     """NumPy would copy it to every coordinate. Unless `strict`, one that names none may be."""
-    found, wanted = _last_labels(value) or (), axis.labels or ()
+    found, wanted = last_labels(value) or (), axis.labels or ()
     if len(found) == 1 < len(wanted) and (strict or found[0] in wanted):
         raise ValueError(
             f"{name} has the one label {found[0]!r} for its coordinates, but {axis.source} has "
@@ -136,7 +156,7 @@ def _sigma_axis(sigma: Any) -> _Axis:
     if isinstance(sigma, Structure):
         return _Axis("sigma", sigma._labels)
     sigma = _squeezed(sigma)
-    labels = _last_labels(sigma)
+    labels = last_labels(sigma)
     if _is_frame(sigma):
         index = _labels(sigma.index)
         if _is_default(labels) or _is_shuffled(index, labels):
@@ -147,12 +167,21 @@ def _sigma_axis(sigma: Any) -> _Axis:
 def _align_sigma(sigma: Any) -> Any:
     if _is_frame(sigma) and sigma.shape[0] == sigma.shape[1] > 1:
         return _align("sigma", sigma, _Axis("its index", _labels(sigma.index)))
-    return _align("sigma", sigma, _sigma_axis(sigma)) if isinstance(sigma, list | tuple) else sigma
+    if not isinstance(sigma, list | tuple):
+        return sigma
+    axis = _sigma_axis(sigma)
+    # In a list of matrices, the rows of each follow its columns.
+    return [
+        _align("sigma", _align("sigma", x.T, axis).T, axis)
+        if _is_frame(x)
+        else _align("sigma", x, axis)
+        for x in sigma
+    ]
 
 
 def _leading_axis(matrix: _Axis, values: dict[str, Any]) -> _Axis:
     """The matrix's axis, or that of the first labelled value if the matrix gives no order."""
-    axes = [matrix, *(_Axis(name, _last_labels(value)) for name, value in values.items())]
+    axes = [matrix, *(_Axis(name, last_labels(value)) for name, value in values.items())]
     labelled = [axis for axis in axes if axis.labels is not None]
     named = [axis for axis in labelled if not _is_numbering(axis.labels)]
     if matrix.labels is not None and not _is_default(matrix.labels):
@@ -162,7 +191,7 @@ def _leading_axis(matrix: _Axis, values: dict[str, Any]) -> _Axis:
 
 def _align_all(matrix: _Axis, values: dict[str, Any], order_matters: bool) -> tuple[dict, _Axis]:
     axis = _leading_axis(matrix, values)
-    shuffled = [name for name in values if _is_shuffled(_last_labels(values[name]), axis.labels)]
+    shuffled = [name for name in values if _is_shuffled(last_labels(values[name]), axis.labels)]
     if shuffled and order_matters and axis.source != matrix.source:
         warn_caller(
             f"{axis.source} and {shuffled[0]} have their labels in different orders, and there are "
@@ -175,7 +204,7 @@ def _align_all(matrix: _Axis, values: dict[str, Any], order_matters: bool) -> tu
 
 def _align(name: str, value: Any, axis: _Axis) -> Any:
     """`value` with its last axis in the order of `axis`."""
-    found, wanted = _last_labels(value), axis.labels
+    found, wanted = last_labels(value), axis.labels
     if found is None or wanted is None:
         return value
     if isinstance(value, list | tuple):
@@ -203,7 +232,7 @@ def _labels_for_points(axis: _Axis) -> Labels:
     return None if axis.source != "sigma" and _is_numbering(axis.labels) else axis.labels
 
 
-def _last_labels(value: Any) -> Labels:
+def last_labels(value: Any) -> Labels:
     """The index of a Series, the columns of a DataFrame, or those of a list's first such row."""
     if isinstance(value, list | tuple):
         value = next(filter(is_pandas, value), None)
@@ -243,15 +272,13 @@ def _squeezed(value: Any) -> Any:
     return value
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def shape_of(value: Any) -> tuple[int, ...]:
     """Without converting, since a list may hold None or traced values."""
     if isinstance(value, list | tuple):
-        return len(value), *(_shape(value[0]) if value else ())
+        return len(value), *(shape_of(value[0]) if value else ())
     return getattr(value, "shape", ())
 
 
 def _dimension(sigma: Any) -> int:
     """The d that sigma fixes; 1 for a scalar."""
-    if isinstance(sigma, list | tuple):
-        return len(sigma)
-    return max(getattr(sigma, "shape", ())[-2:], default=1)
+    return max(shape_of(sigma)[-2:], default=1)

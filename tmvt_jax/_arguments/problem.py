@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 
 from .._core.problem.definition import MAX_DIMENSION, Problem
-from .._driver.structure import LARGEST_AS_DENSE, MOST_IN_ROWS, Structure, is_large
+from .._driver.structure import LARGEST_AS_DENSE, MOST_IN_ROWS, Structure, is_batch, is_large
 from .._driver.values import is_concrete, namespace, refuse, validate, warn_caller
 from .._interface.results import Plan
 from .._interface.status import NOT_FINITE
 from .._interface.types import ArrayLike, BoundLike, MatrixLike
 from .inputs import as_count, bound_values, is_pandas, real_values
-from .labels import Labels, align_points, align_problem, coordinate_labels
+from .labels import Labels, align_points, align_problem, coordinate_labels, shape_of
 
 _Values: TypeAlias = np.ndarray | Array
 _ORDER = "The order is (lower, upper, sigma, df, loc), after the key in calls that start with one"
@@ -62,10 +62,12 @@ def as_given(
     delta = real_values("noncentrality", 0.0 if noncentrality is None else noncentrality)
     df = as_df(df)
     central, normal = is_concrete(delta) and not delta.any(), is_concrete(df) and df == np.inf
+    if is_batch(sigma):
+        raise ValueError(f"sigma is a batch, {sigma}. {_for_a_batch('sigma')}")
     structured = bool(structured and is_large(sigma) and (central or normal))
     full_precision_sigma: Any = sigma if structured else _as_sigma(sigma)
     if constraints is not None:
-        constraints = _as_constraints(constraints, full_precision_sigma.shape, structured)
+        constraints = as_constraints(constraints, full_precision_sigma.shape, structured)
     if full_precision_sigma.shape == ():
         sizes = [x.size for x in (lower, upper, loc, delta) if x.ndim and _is_vector(x)] or [1]
         d = max(sizes[0], 1) if constraints is None else constraints.shape[1]
@@ -86,6 +88,21 @@ def as_given(
     return Problem(*values)._replace(noncentrality=None if central else delta)  # type: ignore[arg-type]
 
 
+def constraints_of_rows(
+    constraints: Any, sigma_shape: tuple[int, ...], structured: bool
+) -> _Values:
+    """A matrix as from `as_constraints`, or one for each row of data."""
+    if len(shape_of(constraints)) < 3:
+        return as_constraints(constraints, sigma_shape, structured)
+    values = real_values("constraints", constraints)
+    if values.ndim > 3:
+        raise ValueError(f"constraints must have shape (m, d) or (N, m, d), not {values.shape}")
+    as_constraints(np.broadcast_to(0.0, values.shape[1:]), sigma_shape, structured)
+    if sigma_shape[1:] not in ((), values.shape[2:]):
+        raise ValueError(f"constraints must have {sigma_shape[1]} columns, not {values.shape[2]}")
+    return values
+
+
 def sigma_values(sigma: MatrixLike) -> _Values:
     """A scalar, or square matrices on the last two axes; a vector becomes a diagonal matrix."""
     if isinstance(sigma, getattr(sys.modules.get("scipy.stats"), "Covariance", ())):
@@ -93,7 +110,7 @@ def sigma_values(sigma: MatrixLike) -> _Values:
     values = _dense("sigma", sigma)
     if values.ndim and values.size and _is_vector(values):
         return _diagonal(values.reshape(-1))
-    if values.size == 0 or values.shape[-2:] != values.shape[-2:][::-1]:
+    if 0 in values.shape[-2:] or values.shape[-2:] != values.shape[-2:][::-1]:
         raise ValueError(
             f"sigma must be a square matrix or a vector of variances, not of shape {values.shape}. "
             "If it holds observations, pass np.cov(data, rowvar=False); if it is a factor A, "
@@ -119,7 +136,7 @@ def as_df(df: ArrayLike | None) -> _Values:
     raise ValueError(f"df must be a scalar, not of shape {values.shape}. {cause}")
 
 
-def _as_constraints(
+def as_constraints(
     constraints: MatrixLike, sigma_shape: tuple[int, ...], structured: bool
 ) -> _Values:
     """A matrix of rows. A scalar sigma suits any number of columns."""
@@ -182,7 +199,7 @@ def _for_a_batch(name: str) -> str:
 
 def _dense(name: str, matrix: Any, refuse_size: Any = None) -> _Values:
     """The values of a dense, sparse or structured matrix. One that is too large is never copied."""
-    if isinstance(matrix, Structure) and matrix.shape[0] > MAX_DIMENSION:
+    if isinstance(matrix, Structure) and matrix.shape[-1] > MAX_DIMENSION:
         raise ValueError(
             f"{name} is {matrix}, and this call needs it as a matrix, of dimension {MAX_DIMENSION} "
             "at most. Beyond that, probability, sample, approximate_gibbs, TruncatedMVT and "

@@ -7,31 +7,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.problem.definition import Data, Problem
-from .._core.verdict import likelihood_with_rounding
-from .._driver.programs import run
-from .._driver.structure import Structure, deviations
+from .._core.problem.definition import OBSERVED, Common, Data, Problem, kinds_of, problem_of_row
+from .._driver.structure import deviations
 from .._driver.values import namespace, on_host, refused_if
-from .._interface.results import Expectation, Likelihood
-from .frame import Frame, is_surely_near
+from .._interface.results import Draws, Expectation, Likelihood
+from .._interface.status import precision_status
+from .frame import Frame
 from .inputs import is_in_range, scaled, to_jax
 
 _COARSEST = 1 / 8  # The spacing of floats, in deviations, beyond which draws lose their shape.
 
 
 def is_too_coarse(problem: Problem, frame: Frame) -> Any:
-    """Whether floats cannot tell the points of the law apart, in the caller's own units."""
+    """Whether floats cannot tell the points of the law apart, in the caller's own units.
+
+    For rows of data there is an answer for each.
+    """
     sd = deviations(problem.sigma)
     parts = problem.lower, problem.upper, problem.loc, frame.high, sd
     xp = namespace(parts)
     lower, upper, loc, origin, sd = map(xp.asarray, parts)
+    sd = sd.reshape((1,) * (loc.ndim - sd.ndim) + sd.shape)
     with np.errstate(all="ignore"):
         nearest, free = loc, sd > 0
         if problem.constraints is None:
             nearest, free = xp.clip(loc, lower, upper), free & (lower < upper)
         spacing = jnp.finfo(loc.dtype).eps * abs(origin + nearest)
         coarse = free & (spacing > _COARSEST * xp.maximum(sd, abs(nearest - loc)))
-    return coarse.any() | ~is_in_range(frame.power)
+    return coarse.any(-1) | ~is_in_range(frame.power)
 
 
 def restored_draws(draws: Any, problem: Problem, frame: Frame, *, outside: bool = False) -> Any:
@@ -67,22 +70,25 @@ def restored_covariance(result: Expectation, frame: Frame) -> Expectation:
     return refused_if(~is_in_range(power), result, "value", "std_error")
 
 
-def restored_likelihood(
-    result: Likelihood, data: Data, shared: Problem, log_units: Any
-) -> Likelihood:
+def restored_likelihood(result: Likelihood, data: Data, frame: Frame) -> Likelihood:
     """An observed coordinate counts as a density, which has a unit."""
-    if data.rows and not is_surely_near(*data, shared.sigma):
-        sigma = on_host(shared.sigma)
-        own = sigma._deviations()[1] if isinstance(sigma, Structure) else None
-        whole = shared._replace(lower=data.lower, upper=data.upper, loc=data.loc)
-        result = run(likelihood_with_rounding, result, whole, own)
-    if not log_units.any():
+    if not frame.row_power.any():
         return result
-    by_row = jnp.where(data.lower == data.upper, log_units[None], 0).sum(1) * jnp.ones(data.rows)
+    observed = kinds_of(data.lower, data.upper, data.observed) == OBSERVED
+    by_row = jnp.where(observed, np.log(2) * frame.row_power, 0).sum(1) * jnp.ones(data.rows)
     std_error = jnp.hypot(result.std_error, jnp.finfo(by_row.dtype).eps * by_row.sum())
     return Likelihood(
         result.log_prob - by_row, result.total - by_row.sum(), std_error, result.status
     )
+
+
+def restored_imputations(draws: Draws, data: Data, common: Common, frame: Frame) -> Draws:
+    coarse = is_too_coarse(problem_of_row(common, data), frame) & (on_host(draws.status) == 0)
+    x, xp = frame.outward(draws.x, in_box=True), namespace(coarse)
+    if xp is np and not coarse.any():
+        return draws._replace(x=x)
+    status = jnp.where(coarse, jnp.int32(precision_status(x)), draws.status)
+    return Draws(jnp.where(coarse[None, :, None], jnp.nan, x), draws.acceptance, status)
 
 
 def expectation_outside_frame(

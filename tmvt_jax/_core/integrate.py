@@ -158,7 +158,8 @@ def _tally_all(
     settings: Settings, with_gradient: bool, integrand: Integrand, key: Array, accuracy: Accuracy
 ) -> Tally:
     shape, first = settings.exact_shape(), settings.first_segment(accuracy.spent)
-    points = integrand.points(key, streams=shape.streams, qmc=shape.qmc).up_to(settings.most_points)
+    nets = 1 if first.spacing else shape.streams
+    points = integrand.points(key, streams=nets, qmc=shape.qmc).up_to(settings.most_points)
     tally_chunk = partial(_tally_chunk, shape=shape, with_gradient=with_gradient)
 
     def over(segment: Segment, chunks: Any) -> Tally:

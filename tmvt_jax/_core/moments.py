@@ -17,11 +17,11 @@ from jax import Array, lax
 
 from .._interface.results import Expectation, WeightedDraws
 from .._interface.status import Status, first_failure, has_value, nan_on_failure, precision_status
+from .._jax.failures import nan_unless
 from .._numerics.linear import matmul
 from .points.chunks import Segment, Settings, accumulate, chunk_of
 from .points.streams import Points, Uniforms, uniforms
 from .points.tally import FEW_POINTS, Tally, relative_weights, replicate_error
-from .problem.checks import nan_unless
 from .problem.definition import Problem
 
 

@@ -7,14 +7,14 @@ The dense engine reads it off its saddle point. Fields and likelihoods take it f
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._interface.results import Estimate, Likelihood, Plan
-from .._interface.status import Status, first_failure, has_value, precision_status
-from .._numerics.linear import cholesky, invert_lower
+from .._interface.results import Estimate, Plan
+from .._interface.status import Status, first_failure, has_value, is_invalid, precision_status
+from .._jax.failures import finite_part, nan_unless
 from .integrate import Integral
 from .points.tally import FEW_POINTS
-from .problem.checks import nan_unless
 from .problem.definition import Problem
 
 # A result whose log probability rounding could move by more than this is refused.
@@ -32,6 +32,7 @@ class Findings(NamedTuple):
     certain: Array  # or exactly 1.
     status: Array
     is_density: Array | bool = False  # Then it may pass 1.
+    stand_in: Any = -np.inf  # A rough log probability, for when no point has weight.
 
 
 def by_quadrature(log_prob: Array) -> Integral:
@@ -62,8 +63,13 @@ def is_precise(log_prob: Array, rounding: Array) -> Array:
     return jnp.isfinite(log_prob) & (rounding < allowed)
 
 
-def conclude(problem: Problem, findings: Findings, rtol: Array, plan: Plan) -> Estimate:
-    """`problem` is the caller's own, so that a failure puts NaN in all its gradients."""
+def conclude(
+    problem: Problem, findings: Findings, rtol: Array, plan: Plan, strict: bool = True
+) -> Estimate:
+    """`problem` is the caller's own, so that a failure puts NaN in all its gradients.
+
+    Unless `strict`, a failure keeps whatever value it has.
+    """
     integral = findings.integral
     log_prob, rounding = integral.log_mean, lax.stop_gradient(findings.rounding)
     exact = findings.impossible | findings.certain
@@ -78,17 +84,24 @@ def conclude(problem: Problem, findings: Findings, rtol: Array, plan: Plan) -> E
     )
     # `has_value`, without the error bar, which a caller who reads only the value need not compile.
     good = has_value(findings.status) & (precise | (findings.status != 0))
+    impossible = findings.impossible
+    if not strict:
+        status = first_failure((status != 0, status), (impossible, Status.EMPTY_REGION))
+        measured = ~impossible & (exact | jnp.isfinite(log_prob)) & has_value(findings.status)
+        rel_error = jnp.where(measured & (rel_error >= 0), rel_error, jnp.inf)
+        log_prob = jnp.where(jnp.isfinite(log_prob), log_prob, findings.stand_in)
+        good, impossible = ~is_invalid(findings.status), jnp.array(False)
 
     def final(log_value: Array) -> Array:
         log_value = jnp.where(findings.certain, 0, log_value)
-        return nan_unless(good, jnp.where(findings.impossible, -jnp.inf, log_value), problem)
+        return nan_unless(good, jnp.where(impossible, -jnp.inf, log_value), problem)
 
     # Noise can lift an estimate past 1. It keeps its gradient, as zero would pass for an optimum.
     excess = jnp.where(findings.is_density, 0, jnp.maximum(log_prob, 0))
     log_prob = final(log_prob - lax.stop_gradient(excess))
     return Estimate(
         log_prob=log_prob,
-        prob=jnp.exp(log_prob),
+        prob=nan_unless(good, jnp.exp(jnp.where(good, log_prob, 0)), problem),
         rel_error=jnp.where(good, rel_error, jnp.nan),
         log_upper_bound=final(findings.log_upper_bound),
         n=integral.n,
@@ -97,14 +110,14 @@ def conclude(problem: Problem, findings: Findings, rtol: Array, plan: Plan) -> E
     )
 
 
-def _slips(lower: Array, upper: Array, loc: Array, sd: Array) -> tuple[Array, Array]:
+def _slips(lower: Array, upper: Array, loc: Array, reach: Array, sd: Array) -> tuple[Array, Array]:
     """How far rounding moves each interval, in deviations, and what it does to its width.
 
     However the law is scaled, a bound at a distance c inside it has a multiplier under 1 / c.
     """
     nearest, half = jnp.clip(loc, lower, upper), jnp.finfo(loc.dtype).eps / 2
     length = jnp.maximum(sd, jnp.minimum(loc - lower, upper - loc))
-    moved = jnp.where(length > 0, jnp.maximum(jnp.abs(loc), jnp.abs(nearest)) / length, 0)
+    moved = jnp.where(length > 0, jnp.maximum(reach, jnp.abs(nearest)) / length, 0)
     widened = jnp.where(lower < upper, jnp.abs(nearest) / (upper - lower), 0)
     # What a frame would leave in place is left out, so that tracing it changes no error.
     return half * jnp.where(moved > FAR, moved, 0), half * jnp.where(widened > NARROW, widened, 0)
@@ -120,7 +133,7 @@ def rounding_of_mass(
 ) -> tuple[Array, Array]:
     """The relative error for a box with these deviations, and whether it is too large."""
     lower, upper, _, df, loc, *_ = lax.stop_gradient(problem)
-    moved, widened = _slips(lower, upper, loc, sd)
+    moved, widened = _slips(lower, upper, loc, jnp.abs(loc), sd)
     count, log_prob = jnp.maximum((moved > 0).sum(), 1), lax.stop_gradient(log_prob)
     depth = _depth(jnp.nan_to_num(log_prob, neginf=0), df, count)
     error = depth * moved.max() if outside else jnp.sqrt(depth * (moved**2).sum()) + widened.sum()
@@ -129,30 +142,19 @@ def rounding_of_mass(
     return error, (error > 0) & jnp.isfinite(log_prob) & ~is_precise(log_prob, likely)
 
 
-def _own_deviations(sigma: Array) -> Array:
-    """Of each coordinate given all the others."""
-    sd = jnp.sqrt(jnp.diag(sigma))
-    return sd / jnp.linalg.norm(invert_lower(cholesky(sigma / sd[:, None] / sd[None])), axis=0)
+def rounding_of_row(
+    lower: Array, upper: Array, centre: Array, reach: Array, own: Array, df: Array, log_prob: Array
+) -> tuple[Array, Array]:
+    """That error for a row of data; and for each bound, the same with the sign of its pull.
 
-
-def likelihood_with_rounding(result: Likelihood, whole: Any, own: Array | None) -> Likelihood:
-    """`whole` is a problem with the rows of data in it. `own` is `_own_deviations`, for a field."""
-    lower, upper, sigma, df, loc, *_ = lax.stop_gradient(whole)
-    own = _own_deviations(sigma) if own is None else own
-    log_prob, good = lax.stop_gradient(result.log_prob), has_value(result.status)
-    moved, widened = _slips(lower, upper, loc, own[None])
-    count = jnp.maximum((moved > 0).sum(1), 1)
-    unitless = log_prob + jnp.where(lower == upper, jnp.log(own)[None], 0).sum(1)
-    error = jnp.sqrt(_depth(unitless, df, count) / count * (moved**2).sum(1))
-    error = jnp.where(good, error + jnp.linalg.norm(widened, axis=1), 0)
-    failed = good & ~is_precise(log_prob, error)
-    # A shared location moves every row. That adds up, except where the rows' multipliers cancel.
-    pull = jnp.where(good[:, None], jnp.sign(jnp.clip(loc, lower, upper) - loc), 0)
-    common = jnp.linalg.norm((pull * error[:, None]).sum(0)) / len(own) ** 0.5
-    std_error = jnp.sqrt(result.std_error**2 + (error**2).sum() + common**2)
-    return Likelihood(
-        log_prob=jnp.where(failed, jnp.nan, result.log_prob),
-        total=nan_unless(~failed.any(), result.total, whole),
-        std_error=jnp.where(failed.any(), jnp.nan, std_error),
-        status=jnp.where(failed, jnp.int32(precision_status(error)), result.status),
+    `own` is each deviation given all the others, and `reach` the size of the centre's terms.
+    """
+    lower, upper, centre, reach, df, log_prob = lax.stop_gradient(
+        (lower, upper, centre, reach, df, log_prob)
     )
+    moved, widened = _slips(lower, upper, centre, reach, own)
+    count = jnp.maximum((moved > 0).sum(), 1)
+    unitless = log_prob + jnp.where(lower == upper, jnp.log(own), 0).sum()
+    error = jnp.sqrt(_depth(unitless, df, count) / count * (moved**2).sum())
+    error = jnp.where(jnp.isfinite(log_prob), error + jnp.linalg.norm(widened), 0)
+    return error, finite_part(error * jnp.sign(jnp.clip(centre, lower, upper) - centre))

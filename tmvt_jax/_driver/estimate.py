@@ -29,9 +29,9 @@ def solve_with(engine: Any, key: Array | None, problem: Problem, order: Any = No
 
 @light
 def _concluded(solved: Engine, problem: Problem, chosen: Integration, *ending: Any) -> Estimate:
-    integral, rtol, narrow_sides = ending
+    integral, rtol, narrow_sides, strict = ending
     findings = solved.findings(chosen.notes, integral, narrow_sides)
-    return conclude(problem, findings, rtol, chosen.plan)
+    return conclude(problem, findings, rtol, chosen.plan, strict)
 
 
 def estimate_once(key: Array, problem: Problem, request: Request, solved: Any = None) -> Estimate:
@@ -41,7 +41,7 @@ def estimate_once(key: Array, problem: Problem, request: Request, solved: Any = 
         solved, problem = None, for_rules(padded(problem, engine.sizes), engine)
     request = request._replace(settings=request.settings._replace(facts=problem.facts))
     options, order = engine.options(problem, request), padded_order(request.plan, problem)
-    ending = request.tolerance, request.narrow_sides
+    ending = request.tolerance, request.narrow_sides, request.strict
     sharpened = partial(for_points, problem=problem, engine=engine)
 
     def refined(ready: Engine, first: Integration) -> Integration:

@@ -32,7 +32,7 @@ def rounded(given: Problem, *, key: Any = None) -> Problem:
     """The problem in JAX's precision. If its values and the key can be seen, they are checked."""
     problem, sigma = jax.tree.map(in_working_precision, given._replace(sigma=None)), given.sigma
     if not isinstance(sigma, Structure):  # One that cannot be seen gets its root in `sanitise`.
-        root = concrete_root(np.asarray(seen)) if is_concrete(seen := primal(sigma)) else None
+        root = concrete_root(np.asarray(own)) if is_concrete(own := primal(sigma)) else None
         problem, sigma = problem._replace(root=root), in_working_precision(sigma)
     refuse_merged(*given[:2], *problem[:2])
     validate(refuse_faults, problem := problem._replace(sigma=sigma), key=key)
@@ -106,10 +106,10 @@ def for_rules(problem: Problem, engine: type) -> Problem:
 
 def are_half_lines(lower: Any, upper: Any) -> bool:
     """Whether it can be seen that no interval has two ends."""
-    seen = [np.asarray(x) for x in primal((lower, upper)) if is_concrete(x)]
-    if len(seen) == 2:
-        return bool((np.isinf(seen[0]) | np.isinf(seen[1])).all())
-    return any(np.isinf(x).all() for x in seen)
+    ends = [np.asarray(x) for x in primal((lower, upper)) if is_concrete(x)]
+    if len(ends) == 2:
+        return bool((np.isinf(ends[0]) | np.isinf(ends[1])).all())
+    return any(np.isinf(x).all() for x in ends)
 
 
 def surely(flag: Any) -> bool:
@@ -143,6 +143,11 @@ def with_known_rule(plan: Plan | None) -> Plan | None:
     return plan._replace(proposal=int(plan.proposal))  # type: ignore[arg-type]
 
 
-def kinds_seen(lower: Any, upper: Any) -> np.ndarray | None:
+def seen(tree: Any) -> Any:
+    """In NumPy, or None if it cannot be seen."""
+    return on_host(tree) if is_concrete(primal(tree)) else None
+
+
+def kinds_seen(*bounds: Any) -> np.ndarray | None:
     """The `kinds_of` these bounds, if they can be seen."""
-    return kinds_of(*on_host((lower, upper))) if is_concrete(primal((lower, upper))) else None
+    return None if (values := seen(bounds)) is None else kinds_of(*values)

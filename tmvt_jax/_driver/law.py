@@ -14,13 +14,14 @@ from .._core.moments import expectation, over_chunk, tally_moments, weighted_chu
 from .._core.points.chunks import chunk_count, points_per_chunk
 from .._core.points.tally import merge
 from .._core.problem.definition import Facts, Problem
+from .._engines.dense import sequential
 from .._engines.dense.engine import Dense
 from .._engines.dense.lower_bound import lower_bound_of
 from .._engines.protocol import Effort, Inside
 from .._engines.quadrature import law as exact
 from .._engines.quadrature.engine import Quadrature
 from .._engines.selection import engine_for
-from .._interface.results import Draws, Estimate, Expectation, WeightedDraws
+from .._interface.results import Draws, Estimate, Expectation, Proposed, WeightedDraws
 from .._interface.status import Status, first_failure, has_value
 from .draws import Quota, draw
 from .estimate import estimate_once, solve_with
@@ -110,6 +111,14 @@ class Law(NamedTuple):
         choice = choice_key if island else None
         return run(weighted_draws, self.problem, drawn, weighting.status, n, choice)
 
+    def propose(self, key: Array, n: int) -> tuple[Proposed, Array]:
+        """On the dense engine. Also a status."""
+        return run(sequential.proposed, self._engine_for(key), self.problem, key, n)
+
+    def log_proposal(self, x: Array) -> Array:
+        """The log density of `propose`, for a box."""
+        return run(sequential.log_density_of, self._engine_for(x), x)
+
     def _at_each(self, f: Callable[..., Any], points: Array, effort: Effort, *more: Any) -> Any:
         fixed, work = (self.key, self.problem, effort, *more), effort.n * len(self.problem.lower)
         *values, status = map_in_steps(f, fixed, points, work, facts_of(fixed, points))
@@ -143,6 +152,17 @@ class Law(NamedTuple):
         if self._is_small_box(2):
             return run(exact.mean_and_cov, self._exact_solution(), power)[order - 1]
         return self.expect(jnp.asarray if order == 1 else None, power, effort)
+
+    def mean_log_pdf(self, effort: Effort) -> Expectation:
+        """It grows as a square, but under tails heavy enough for that to matter only as a log."""
+        engine, problem, order = self.engine, self.problem, np.zeros((), self.problem.loc.dtype)
+
+        def log_pdf(x: Array) -> Array:
+            if isinstance(engine, Dense):  # Rounding may take a point of a polytope off its slice.
+                return run(engine.log_unbounded, x[None])[0][0]
+            return run(engine.log_pdf, problem, x[None], jnp.zeros_like(x))[0][0]
+
+        return self.expect(log_pdf, order, effort)  # type: ignore[arg-type]
 
     def expect(self, f: Callable[[Array], Any] | None, order: Array, effort: Effort) -> Expectation:
         """E f(X), or with None the covariance. f grows as |x|^order."""

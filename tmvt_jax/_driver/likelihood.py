@@ -1,147 +1,176 @@
-"""Run a likelihood of many rows that share sigma.
+"""Run a likelihood of many rows.
 
-| sigma and the bounds                      | each row                                         |
-| ----------------------------------------- | ------------------------------------------------ |
-| a matrix                                  | one of a batch (`_engines/likelihood/`)          |
-| structured, and few coordinates have any  | the same, in those coordinates                   |
-| structured, and all are observed          | its exact density                                |
-| structured, with others or with traced    | an estimate, whose observed nodes give densities |
+| sigma and the bounds                      | each row                                |
+| ----------------------------------------- | --------------------------------------- |
+| a matrix, or a low rank in few quantities | one of a batch (`_engines/likelihood/`) |
+| structured, and few coordinates have any  | the same, in those coordinates          |
+| any other, or constraints that may depend | on its own (`row_by_row.py`)            |
 """
 
+import math
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.points.chunks import power_of_two_below
-from .._core.problem.checks import nan_unless, row_faults
-from .._core.problem.definition import CENSORED, OBSERVED, Data, Facts, Problem
-from .._engines.dense.engine import Dense
-from .._engines.likelihood.row import Sizes, Term
+from .._core.problem.definition import (
+    CENSORED,
+    MISSING,
+    OBSERVED,
+    Common,
+    Data,
+    Facts,
+    Loadings,
+    Problem,
+    problem_of_row,
+)
+from .._engines.likelihood.model import Known
 from .._engines.likelihood.rows import of_all_rows, of_one_batch, summed
-from .._engines.protocol import Effort
-from .._engines.selection import engine_for
+from .._engines.likelihood.secants import spread_order
 from .._interface.results import Likelihood
-from .._interface.status import Status, first_failure, has_value
-from .checks import SINGULAR, refuse_singular
-from .facts import are_half_lines, is_surely_normal, kinds_seen, with_facts
+from .checks import refuse_singular
+from .facts import are_half_lines, facts_of, is_surely_normal, kinds_seen, seen, surely
 from .few_rows import few_bounded, on_coordinates, reduced
 from .padding import pad, padded_size
 from .programs import run
-from .retry import estimate
-from .structure import Structure
-from .threads import map_threads, thread_count
-from .values import namespace, on_host, refuse, validate
+from .row_by_row import Asked, row_by_row
+from .structure import Structure, is_large
+from .threads import map_batches
+from .values import namespace, on_host, validate
 
-_BATCH, _DEVICE_BATCH = 2**12, 2**16  # Rows times d^2.
+_BATCH, _DEVICE_BATCH = 2**12, 2**16  # Rows times the entries of each one's matrices.
 _SIZES = (2, 4, 8, 12, 16, 24, 32)  # Of d, under a derivative. Every row pays for the padding.
-_FEWEST_POINTS = 2048  # For a row of a field. With fewer, islands are too small to resample.
 
 
-def likelihood(key: Array, data: Data, shared: Problem, n: int) -> Likelihood:
-    """`shared` holds sigma and df."""
+def likelihood(key: Array, data: Data, common: Common, asked: Asked) -> Likelihood:
     if data.rows == 0:
         return Likelihood(jnp.zeros(0), jnp.zeros(()), jnp.zeros(()), jnp.zeros(0, jnp.int32))
-    if isinstance(shared.sigma, Structure) and (bounded := few_bounded(*data[:2])) is not None:
-        shared = reduced(on_coordinates(shared, bounded), key)._replace(loc_size=None)
-        validate(refuse_singular, shared, key=key)
-        data = Data(*(x[:, bounded] for x in data))
-    problem = with_facts(shared, key, data)
-    return (_in_batches if engine_for(problem) is Dense else _row_by_row)(key, data, problem, n)
+    constraints = problem_of_row(common, data).constraints
+    if isinstance(common.sigma, Structure) and constraints is None:
+        data, common = _on_few_coordinates(key, data, common, asked.strict)
+    if _may_depend(data, constraints):
+        return row_by_row(key, data, common, asked)
+    if isinstance(sigma := problem_of_row(common, data).sigma, Structure):
+        if (loadings := sigma._loadings()) is None or (constraints is None and is_large(sigma)):
+            return row_by_row(key, data, common, asked)
+        data = data._replace(sigma=data.sigma and loadings)
+        common = common._replace(sigma=common.sigma and loadings)
+    return _in_batches(key, data, common, asked)
 
 
-def _in_batches(key: Array, data: Data, problem: Problem, n: int) -> Likelihood:
-    facts, rows, kinds = problem.facts, data.rows, kinds_seen(data.lower, data.upper)
-    counts = np.arange(len(problem.sigma) + 1) if kinds is None else (kinds == CENSORED).sum(1)
-    slots, normal = int(counts.max()), is_surely_normal(problem.df)
+def _on_few_coordinates(
+    key: Array, data: Data, common: Common, strict: bool
+) -> tuple[Data, Common]:
+    """A structured sigma as a matrix in those that have a bound, if they are few."""
+    if (bounded := few_bounded(data.lower, data.upper)) is None:
+        return data, common
+    zeros: Any = np.zeros(data.loc.shape[1], data.loc.dtype)
+    free = Problem(zeros - np.inf, zeros + np.inf, common.sigma, common.df, zeros, None)
+    few = reduced(on_coordinates(free, bounded), key)
+    if strict:
+        validate(refuse_singular, few, key=key)
+    return jax.tree.map(lambda x: x[:, bounded], data), common._replace(sigma=few.sigma)
+
+
+def _may_depend(data: Data, constraints: Any) -> bool:
+    """Whether some row of data bounds quantities that are linearly dependent, and not just 0."""
+    if constraints is None:
+        return False
+    (m, d), kinds = constraints.shape[-2:], kinds_seen(data.lower, data.upper)
+    bounded = np.ones((1, m), bool) if kinds is None else kinds != MISSING
+    if (rows := seen(constraints)) is None:
+        return bounded.sum(1).max() > d
+    rows = np.nan_to_num(rows, posinf=0, neginf=0).astype(float)
+    rows = rows / np.maximum(abs(rows).max(-1, keepdims=True), np.finfo(float).tiny)
+    rows = rows * (np.unique(bounded, axis=0) if rows.ndim == 2 else bounded)[..., None]
+    rank = np.linalg.matrix_rank(rows, tol=8 * np.finfo(constraints.dtype).eps * m)
+    return bool((rank < rows.any(-1).sum(-1)).any())
+
+
+def _known(data: Data, common: Common, facts: Facts, asked: Asked) -> Known:
+    m, kinds = data.lower.shape[1], kinds_seen(data.lower, data.upper, data.observed)
+    counts = np.arange(m + 1) if kinds is None else (kinds == CENSORED).sum(1)
+    slots, normal = int(counts.max()), is_surely_normal(common.df)
     # Every row of a batch pays for both methods, so a rule for three must replace the points.
     exact = 3 if normal and slots == 3 else int(counts[counts <= 2].max(initial=0))
-    censored = (
-        data[:2]
-        if kinds is None
-        else (np.where(kinds == CENSORED, x, np.inf) for x in on_host(data[:2]))
-    )
-    half_lines = are_half_lines(*censored)
-    if facts.differentiated:
-        data, problem = _padded(data, problem)
-        slots = padded_size(slots, _SIZES) if slots > exact else slots
-    d = len(problem.sigma)
-    of_rows = Facts(facts.cpu, independent=True, normal=normal, half_lines=half_lines)
-    sizes = Sizes(slots, exact, of_rows, n=2 * power_of_two_below(n - 1))
-    # However small d is, a row's points take some space.
-    size = max((_BATCH if facts.cpu else _DEVICE_BATCH) // max(d * d, 32), 1)
-    problem = problem._replace(root=None, facts=Facts())
-    if not facts.eager or facts.differentiated:
-        result = run(of_all_rows, sizes, size, key, problem, data)
-        return result._replace(log_prob=result.log_prob[:rows], status=result.status[:rows])
-    data = on_host(data)
-
-    def of_batch(first: int) -> Term:
-        index = np.arange(first, first + size, dtype=np.int32)
-        part = jax.tree.map(lambda x: np.take(x, index, 0, mode="clip"), data)
-        return on_host(run(of_one_batch, sizes, key, problem, part, index))
-
-    first, *rest = range(0, rows, size)
-    parts = [of_batch(first), *map_threads(of_batch, rest, thread_count(facts.cpu))]
-    return jax.device_put(summed(jax.tree.map(lambda *x: np.concatenate(x)[:rows], *parts), np))
-
-
-def _padded(data: Data, problem: Problem) -> tuple[Data, Problem]:
-    """With further coordinates and rows that are all missing, which add nothing."""
-    d, rows = len(problem.sigma), data.rows
-    shape = padded_size(rows, ()), padded_size(d, _SIZES)
-    lower, upper, loc = (namespace(x).broadcast_to(x, (rows, d)) for x in data)
-    data = Data(pad(lower, *shape, fill=-np.inf), pad(upper, *shape, fill=np.inf), pad(loc, *shape))
-    zeros: Any = np.zeros(shape[1], problem.loc.dtype)
-    added = np.diag(np.arange(shape[1]) >= d)
-    sigma = pad(problem.sigma, shape[1], shape[1]) + added.astype(zeros.dtype)
-    return data, problem._replace(lower=zeros, upper=zeros, sigma=sigma, loc=zeros)
-
-
-def _row_by_row(key: Array, data: Data, shared: Problem, n: int) -> Likelihood:
-    regular, effort = run(shared.sigma.is_regular), Effort(max(n, _FEWEST_POINTS))
-    validate(lambda own: refuse("sigma", ~own, f"{SINGULAR}, as a nugget does"), regular, key=key)
-    kinds, estimates = kinds_seen(data.lower, data.upper), None
-    if kinds is None or (kinds != OBSERVED).any():
-        if shared.facts.eager or data.rows == 1:
-            by_row = [_of_row(key, data, shared, effort, row) for row in range(data.rows)]
-            estimates = tuple(map(jnp.stack, zip(*by_row, strict=True)))
-        else:
-            estimates = run(_of_rows, key, data, shared, effort)
-    return run(_of_field, data, shared, estimates)
-
-
-def _of_rows(key: Array, data: Data, shared: Problem, effort: Effort) -> tuple[Array, ...]:
-    of_row = jax.checkpoint(partial(_of_row, key, data, shared, effort))
-    return lax.map(of_row, jnp.arange(data.rows))
-
-
-def _of_row(key: Array, data: Data, shared: Problem, effort: Effort, row: Any) -> tuple[Array, ...]:
-    lower, upper, loc = (x[row if len(x) > 1 else 0] for x in data)
-    problem = shared._replace(lower=lower, upper=upper, loc=loc)
-    mass = estimate(jax.random.fold_in(key, row), problem, effort.request(len(loc)))
-    return mass.log_prob, mass.rel_error, mass.status
-
-
-def _of_field(data: Data, shared: Problem, estimates: tuple[Array, ...] | None) -> Likelihood:
-    """From each row's estimate, error and status; or with None, from its density."""
-    status = first_failure(
-        (~shared.sigma.sound | ~shared.sigma.is_regular(), Status.INVALID_SIGMA),
-        (~(shared.df > 0), Status.INVALID_DF),
-        *((where.any(1), fault) for *_, fault, where in row_faults(data, jnp)),
-        (True, Status.OK if estimates is None else estimates[2]),
-    ) * jnp.ones(data.rows, jnp.int32)
-    if estimates is None:
-        log_prob = shared.sigma.log_density(shared.df, data.lower - data.loc)
-        errors = jnp.finfo(log_prob.dtype).eps * (jnp.abs(log_prob) + len(shared.loc))
+    is_box = problem_of_row(common, data).constraints is None
+    if kinds is None:
+        half_lines, in_order = are_half_lines(data.lower, data.upper), False
+        none_observed = half_lines or (
+            data.observed is not None and surely(~on_host(data.observed).any())
+        )
     else:
-        log_prob, errors, _ = estimates
-    log_prob, variance = jnp.where(has_value(status), log_prob, jnp.nan), (errors**2).sum()
-    whole = shared._replace(lower=data.lower, upper=data.upper, loc=data.loc)
-    total = nan_unless(has_value(status).all(), log_prob.sum(), whole)
-    # Half the variance is the bias of the logs of unbiased estimates.
-    std_error = lax.stop_gradient(jnp.sqrt(variance + variance**2 / 4))
-    return Likelihood(log_prob, total, std_error, status)
+        censored = (np.where(kinds == CENSORED, x, np.inf) for x in on_host(data[:2]))
+        half_lines, none_observed = are_half_lines(*censored), not (kinds == OBSERVED).any()
+        in_order = is_box and bool((np.diff(kinds[:, spread_order(m)]) >= 0).all())
+    if facts.differentiated:  # Such calls share their programs.
+        slots, in_order = padded_size(slots, _SIZES) if slots > exact else slots, False
+    return Known(
+        Facts(facts.cpu, independent=True, normal=normal, half_lines=half_lines),
+        slots=slots,
+        exact=exact,
+        full=is_box and bool(slots and (counts == slots).all()) and not facts.eager,
+        none_observed=none_observed and not facts.eager,
+        in_order=in_order,
+        shared=is_box and data.sigma is None,
+        n=2 * power_of_two_below(asked.n - 1),
+        strict=asked.strict,
+    )
+
+
+def rows_a_batch(data: Data, common: Common, cpu: bool) -> int:
+    """However small their matrices are, the points of a row take some space."""
+    root = jax.tree.leaves(problem_of_row(common, data).sigma)[0]
+    entries = max(data.lower.shape[1] ** 2, math.prod(root.shape[-2:]), 32)
+    return max((_BATCH if cpu else _DEVICE_BATCH) // entries, 1)
+
+
+def _in_batches(key: Array, data: Data, common: Common, asked: Asked) -> Likelihood:
+    facts, rows = facts_of(key, data, common, asked.rtol), data.rows
+    known = _known(data, common, facts, asked)
+    if facts.differentiated:
+        data, common = _padded(data, common)
+    size = rows_a_batch(data, common, facts.cpu)
+    if facts.eager and not facts.differentiated:
+        step = partial(run, of_one_batch, known, key, common, asked.rtol)
+        with np.errstate(all="ignore"):
+            return jax.device_put(summed(map_batches(step, data, size, facts.cpu), np))
+    result = run(of_all_rows, known, size, key, common, data, asked.rtol)
+    return result._replace(log_prob=result.log_prob[:rows], status=result.status[:rows])
+
+
+def _padded(data: Data, common: Common) -> tuple[Data, Common]:
+    """With further quantities and rows that are all missing, which add nothing."""
+    rows, m = data.rows, data.lower.shape[1]
+    count, added = padded_size(rows, ()), padded_size(m, _SIZES) - m
+
+    def of_rows(x: Any, fill: float = 0.0) -> Any:
+        x = namespace(x).broadcast_to(x, (rows, *x.shape[1:]))
+        return pad(x, count, *x.shape[1:], fill=fill)
+
+    def wider(x: Any, fill: float = 0.0) -> Any:
+        return pad(x, *x.shape[:-1], x.shape[-1] + added, fill=fill)
+
+    def taller(x: Any) -> Any:
+        return x if x is None else pad(x, *x.shape[:-2], x.shape[-2] + added, x.shape[-1])
+
+    bounds = [
+        wider(of_rows(x, end), end) for x, end in ((data.lower, -np.inf), (data.upper, np.inf))
+    ]
+    data = Data(*bounds, *jax.tree.map(of_rows, data[2:]))
+    data = data._replace(observed=jax.tree.map(wider, data.observed))
+    if problem_of_row(common, data).constraints is not None:
+        data = data._replace(constraints=taller(data.constraints))
+        return data, common._replace(constraints=taller(common.constraints))
+    data = data._replace(loc=wider(data.loc))
+    if isinstance(data.sigma, Loadings):
+        own = Loadings(taller(data.sigma.factor), wider(data.sigma.diagonal))
+        return data._replace(sigma=own), common
+    if data.sigma is not None:
+        return data._replace(sigma=taller(wider(data.sigma))), common
+    ones = np.diag(np.arange(m + added) >= m).astype(data.loc.dtype)
+    return data, common._replace(sigma=taller(wider(common.sigma)) + ones)

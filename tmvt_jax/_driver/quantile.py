@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from .._core import search
 from .._core.points.chunks import settings_for
-from .._core.problem.checks import nan_unless
 from .._core.problem.definition import Problem
 from .._core.search import Odds
 from .._engines.dense.engine import Dense
@@ -19,6 +18,7 @@ from .._engines.likelihood.secants import spread_order
 from .._engines.protocol import Request
 from .._interface.results import Plan, Quantile
 from .._interface.status import has_value
+from .._jax.failures import nan_unless
 from .._jax.hints import light
 from .._jax.rules import inner_product, lasting_jvp
 from .._numerics.linear import choose_tree

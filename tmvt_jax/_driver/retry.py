@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.problem.checks import nan_unless
 from .._core.problem.definition import Facts, Problem
 from .._engines.protocol import Effort, Request, Retry
 from .._engines.selection import engine_for
@@ -24,7 +23,8 @@ from .._jax.hints import light
 from .._jax.rules import guarded
 from .._numerics.student import log1mexp
 from .estimate import estimate_once
-from .facts import facts_of, with_facts, with_known_rule
+from .facts import facts_of, traced_apart, with_facts, with_known_rule
+from .failures import forgiving, leniently, with_failures
 from .programs import run
 from .values import namespace, on_host, when
 
@@ -43,13 +43,25 @@ def estimate(key: Array, problem: Problem, request: Request, solved: Any = None)
     """The best of the tries. `solved` is an engine that the caller has for this problem already."""
     problem = with_facts(problem, key, request.rtol, request.plan)
     request = request._replace(plan=with_known_rule(request.plan))
+    if not request.strict:
+        forgiven, singular = forgiving(problem)
+        *values, plan = _best(estimate_once, key, forgiven, request, solved)
+        best = Estimate._make([*values, None])
+        return run(leniently, problem, best, singular, request.outside)._replace(plan=plan)
+    if problem.facts.eager or (solved is not None and not request.retry):
+        return _best(estimate_once, key, problem, request, solved)
+    return with_failures(_best(_without_leaks, key, problem, request, solved), problem)
+
+
+def _best(
+    attempt: Callable[..., Estimate], key: Array, problem: Problem, request: Request, solved: Any
+) -> Estimate:
     # A plan freezes every choice, unless it comes from an estimate that changed sides.
     free: Any = request.plan is None or request.plan.proposal == BY_COMPLEMENT
     asked = problem.facts.eager if request.retry is None else request.retry
     if not asked or request.method != "auto" or free is False:
-        return estimate_once(key, problem, request, solved)
+        return attempt(key, problem, request, solved)
 
-    attempt = estimate_once if problem.facts.eager else _without_leaks
     retry = engine_for(problem, outside=request.outside, request=request).retry
     best = first = attempt(key, problem, request, solved)
 
@@ -73,11 +85,7 @@ def estimate(key: Array, problem: Problem, request: Request, solved: Any = None)
         budget = _points_for_rescue(request.n, len(problem.lower), retry)
         best = again(lacks_weight(on_host(best.status)), budget, _RESCUE_RTOL, method=method)
     wanted = _wants_other_side(first, problem, request, retry)
-    best = again(wanted, retry.growth * request.n, _COMPLEMENT_RTOL, outside=not request.outside)
-    if problem.facts.eager:
-        return best
-    log_prob, prob = (nan_unless(has_value(best.status), x, problem) for x in best[:2])
-    return best._replace(log_prob=log_prob, prob=prob)
+    return again(wanted, retry.growth * request.n, _COMPLEMENT_RTOL, outside=not request.outside)
 
 
 def rescued(attempt: Callable[..., Any], effort: Effort, rows: int, retry: Retry) -> Expectation:
@@ -99,25 +107,30 @@ def adaptive_if_needed(attempt: Callable[[bool], tuple[Any, Array]], facts: Fact
 
 
 def _without_leaks(key: Array, problem: Problem, request: Request, solved: None) -> Estimate:
-    """`estimate_once`. The NaN gradient of a try that fails must not reach one that replaces it."""
+    """`estimate_once`, with a gradient of 0 where it is not finite.
 
-    def attempt(key: Array, problem: Problem, rtol: Any, plan: Any, left: Any) -> Any:
-        result = estimate_once(
-            key, problem, static._replace(rtol=rtol, plan=plan, points_left=left)
-        )
-        return result, has_value(result.status)
+    A NaN must reach neither a try that replaces this one, nor a caller who masks it out.
+    """
+    restored, traced = traced_apart((key, problem, request.rtol, request.plan, request.points_left))
+
+    def attempt(*traced: Array) -> tuple[Estimate, Array]:
+        key, problem, rtol, plan, left = restored(list(traced))
+        own = static._replace(rtol=rtol, plan=plan, points_left=left)
+        result = estimate_once(key, problem, own)
+        return result, jnp.isfinite(result.log_prob)
 
     static = request._replace(rtol=None, plan=None, points_left=None)
-    return guarded(attempt)(key, problem, request.rtol, request.plan, request.points_left)[0]
+    return guarded(attempt)(*traced)[0]
 
 
+@np.errstate(invalid="ignore")
 def _wants_other_side(first: Estimate, problem: Problem, request: Request, retry: Retry) -> Any:
-    """A failed estimate is NaN, and does not. Nor does a density, which has no other side."""
+    """A failed estimate does not. Nor does a density, which has no other side."""
     log_prob, prob, rel_error, status = on_host((*first[:3], first.status))
     rest = -namespace(log_prob).expm1(log_prob)
     near_one = (prob > 0.5) & (rel_error * prob > _COMPLEMENT_RTOL * rest)
     noisy = (rel_error > retry.noisy) & (prob > 10 / request.n)  # Rarer, the rest is all noise.
-    wanted = (near_one | noisy) & ~(lacks_weight(status) & bool(retry.methods))
+    wanted = (near_one | noisy) & has_value(status) & ~(lacks_weight(status) & bool(retry.methods))
     return wanted & ~(problem.lower == problem.upper).any() if request.narrow_sides else wanted
 
 

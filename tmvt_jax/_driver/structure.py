@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.problem.definition import MAX_DIMENSION
+from .._core.problem.definition import MAX_DIMENSION, Loadings
 from .._engines.field.graphs import Pattern
 from .._engines.field.roots import Rooted
 from .._jax.placement import without_mesh
@@ -56,10 +56,11 @@ class Structure:
         self._labels = state.get("labels")  # Version 0.2.0 stored none.
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(d={self.shape[0]})"
+        batch = f"N={self.shape[0]}, " if is_batch(self) else ""
+        return f"{type(self).__name__}({batch}d={self.shape[-1]})"
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, ...]:
         """(d, d)."""
         d = len(self._values[0] if self._pattern is None else self._pattern.node)
         return d, d
@@ -67,7 +68,7 @@ class Structure:
     @public
     def todense(self) -> Array:
         """The (d, d) scale matrix that this stands for."""
-        if self.shape[0] > MAX_DIMENSION:
+        if self.shape[-1] > MAX_DIMENSION:
             raise ValueError(f"todense is for at most {MAX_DIMENSION} coordinates, not {self}")
         if not is_concrete(self):
             return self._matrix()
@@ -90,13 +91,17 @@ class Structure:
     def _rooted(self) -> Rooted:
         raise NotImplementedError
 
+    def _loadings(self) -> Loadings | None:
+        """If it is a few factors and a diagonal."""
+        return None
+
     def _fault(self) -> str:
         """The likely cause and the remedy, if the root is not sound."""
         return "is not finite and positive semi-definite"
 
     @property
     def _stays_sparse(self) -> bool:
-        return self.shape[0] > LARGEST_AS_DENSE
+        return self.shape[-1] > LARGEST_AS_DENSE
 
     @property
     def _has_own_variances(self) -> Any:
@@ -114,11 +119,16 @@ def deviations(sigma: Any) -> Any:
     if isinstance(sigma, Structure):
         return sigma._deviations()[0]
     xp = namespace(sigma)
-    return xp.sqrt(xp.abs(xp.diag(sigma).astype(float)))
+    return xp.sqrt(xp.abs(xp.diagonal(sigma, 0, -2, -1).astype(float)))
 
 
 def is_large(sigma: Any) -> bool:
     return isinstance(sigma, Structure) and sigma._stays_sparse
+
+
+def is_batch(sigma: Any) -> bool:
+    """Whether it is a structure with a first axis for the rows of data."""
+    return isinstance(sigma, Structure) and len(sigma.shape) > 2
 
 
 def sum_by(values: Any, places: np.ndarray, count: int) -> Any:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._core.problem.definition import Facts
+from .._core.problem.definition import Data, Facts
 from .._jax.settings import with_callers_settings
 from .programs import is_dry_run, run
 from .values import on_host
@@ -56,6 +56,18 @@ def map_threads(f: Callable[[Any], Any], items: Sequence[Any], threads: int) -> 
     finally:
         stopped.set()
     return results
+
+
+def map_batches(f: Callable[[Data, Any], Any], data: Data, size: int, cpu: bool) -> Any:
+    """f(batch, row numbers) for batches of one size from concrete rows, joined in NumPy."""
+    data, rows = on_host(data), data.rows
+
+    def of_batch(first: int) -> Any:
+        index = np.arange(first, first + size, dtype=np.int32)
+        return on_host(f(jax.tree.map(lambda x: np.take(x, index, 0, mode="clip"), data), index))
+
+    parts = [of_batch(0), *map_threads(of_batch, range(size, rows, size), thread_count(cpu))]
+    return jax.tree.map(lambda *x: np.concatenate(x)[:rows], *parts)
 
 
 def items_a_step(work: int, cpu: bool) -> int:

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.status import BAD_INPUT, KEEP_THEIR_VALUE, Status, has_value, precision_status
+from .._interface.status import (
+    BAD_INPUT,
+    KEEP_THEIR_VALUE,
+    Status,
+    has_value,
+    is_invalid,
+    precision_status,
+)
 from .._jax.hints import all_in_batch
 
 
@@ -107,13 +114,20 @@ def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:
 
 
 def report(
-    status: Array, advice: Callable[[Status], str | None] | None = None, quiet: Status = Status.OK
+    status: Array,
+    advice: Callable[[Status], str | None] | None = None,
+    quiet: Status = Status.OK,
+    *,
+    strict: bool = True,
 ) -> None:
-    """Raise or warn for a concrete status. `advice` gives the call's own remedy, if it has one."""
+    """Raise or warn for a concrete status. `advice` gives the call's own remedy, if it has one.
+
+    Unless `strict`, only a bad argument raises.
+    """
     if not is_concrete(status) or (code := Status(int(status))) in (Status.OK, quiet):
         return
     message = f"{code.message} {(advice and advice(code)) or ''}".strip()
-    if code in KEEP_THEIR_VALUE:
+    if code in KEEP_THEIR_VALUE or not (strict or is_invalid(code)):
         warn_caller(message)
     else:
         raise (ValueError if code in BAD_INPUT else RuntimeError)(message)

@@ -31,6 +31,7 @@ class Request(NamedTuple):
     rtol: Any = None  # An array.
     plan: Plan | None = None  # Its proposal is an int if it can be seen.
     retry: bool | None = None
+    strict: bool = True
     # Whether a side of zero width counts as a very narrow one, as a density needs, and not as 0.
     narrow_sides: bool = False
     points_left: Any = np.int32(2**30)  # Of the budget for rtol, after an earlier try.
@@ -39,6 +40,13 @@ class Request(NamedTuple):
     def tolerance(self) -> Any:
         """rtol, or 0 for none, so that one program serves both."""
         return np.zeros((), jnp.result_type(float)) if self.rtol is None else self.rtol
+
+    def to_meet(self, rtol: Any, most: int | None = None) -> "Request":
+        """With points that double up to `most`, or else to some tens of seconds on a CPU."""
+        if rtol is None:
+            return self
+        most = most or max(self.n, min(2**25, 2**30 // self.settings.rows))
+        return self._replace(rtol=rtol, settings=self.settings.growing_to(most))
 
 
 class Effort(NamedTuple):

@@ -48,9 +48,9 @@ class Draws(NamedTuple):
     """Independent exact draws.
 
     Attributes:
-        x: The draws as rows, of shape (n, d).
-        acceptance: The share of proposals accepted.
-        status: A `Status` code.
+        x: The draws as rows, of shape (n, d). From `impute` it has shape (n, N, d).
+        acceptance: The share of proposals accepted; from `impute`, for each row of data.
+        status: A `Status` code; from `impute`, for each row of data.
     """
 
     x: Array
@@ -103,6 +103,19 @@ class WeightedDraws(NamedTuple):
     x: Array
     log_weights: Array
     status: Array
+
+
+@described
+class Proposed(NamedTuple):
+    """Independent points of a proposal that lies inside the region.
+
+    Attributes:
+        x: The points as rows, of shape (n, d).
+        log_density: The proposal's own, normalised, at each point.
+    """
+
+    x: Array
+    log_density: Array
 
 
 @described

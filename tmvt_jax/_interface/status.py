@@ -131,6 +131,11 @@ def has_value(status: Array) -> Array:
     return reduce(or_, (status == int(code) for code in KEEP_THEIR_VALUE))
 
 
+def is_invalid(status: Any) -> Any:
+    """Whether it says that an argument has a bad value."""
+    return (status >= int(Status.INVALID_BOUNDS)) & (status <= int(Status.INVALID_CONSTRAINTS))
+
+
 def nan_on_failure(x: Array, status: Array) -> Array:
     """A product, so that derivatives are NaN too."""
     return x * jnp.where(has_value(status), 1, jnp.nan)

@@ -113,6 +113,22 @@ def with_own_gradient(f: Callable[..., Any], product: Callable[..., Any] | None 
     return value
 
 
+def gradient_of_first(f: Callable[[Any], Any], x: Any, wanted: bool) -> tuple[Any, list[Array]]:
+    """The tuple f(x), and if it is wanted the gradient of its first entry in the `float_leaves`."""
+    if not wanted:
+        return f(x), []
+    leaves, structure = jax.tree.flatten(x)
+
+    def first(floats: list[Array]) -> tuple[Array, Any]:
+        rest = iter(floats)
+        moved = [next(rest) if float_leaves(v) else v for v in leaves]
+        result = f(jax.tree.unflatten(structure, moved))
+        return result[0], result
+
+    gradient, result = jax.grad(first, has_aux=True)(float_leaves(x))
+    return result, gradient
+
+
 def float_leaves(tree: Any) -> list[Array]:
     return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
 

@@ -53,7 +53,7 @@ def take(x: Array, index: Array) -> Array:
 
 def diagonal(matrix: Array, xp: Any = jnp) -> Array:
     if xp is not jnp or len(matrix) > FUSED:
-        return xp.diagonal(matrix)
+        return xp.diagonal(matrix, 0, -2, -1)
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
 
 
@@ -117,7 +117,16 @@ def _lu_solve(matrix: Array, right: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(upper[:, :size], upper[:, size])
 
 
-_cholesky = _one_at_a_time(lax.linalg.cholesky, small=small_batches.cholesky)
+def _eliminated(table: Array) -> Array:
+    """As `small_batches.cholesky`."""
+    matrix, right = table[:, : len(table)], table[:, len(table) :]
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    if not right.size:
+        return factor.T
+    return jnp.hstack([factor.T, jax.scipy.linalg.solve_triangular(factor, right, lower=True)])
+
+
+_cholesky = _one_at_a_time(_eliminated, small=small_batches.cholesky)
 _eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 _qr = _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _singular_values = _one_at_a_time(partial(jnp.linalg.svd, compute_uv=False))
@@ -158,7 +167,7 @@ def solve_upper(matrix: Array, right: Array) -> Array:
 
 def solve_definite(matrix: Array, right: Array) -> Array:
     """matrix^-1 @ right, for a vector. The derivative reuses the factorisation."""
-    inverse = invert_lower(cholesky(lax.stop_gradient(matrix)))
+    _, inverse = cholesky_and_inverse(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(
         partial(matmul, matrix),
         right,
@@ -183,13 +192,28 @@ def cholesky_rate(inverse: Array, change: Array) -> Array:
 @lasting_jvp
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor; NaN if the matrix is not positive definite."""
-    return _cholesky(matrix)
+    return _cholesky((matrix + matrix.T) / 2).T
+
+
+@lasting_jvp
+def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    """That factor and its inverse, whose derivatives need no further solve."""
+    size = len(matrix)
+    both = _cholesky(jnp.hstack([(matrix + matrix.T) / 2, jnp.eye(size, dtype=matrix.dtype)]))
+    return both[:, :size].T, both[:, size:]
 
 
 @cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor = cholesky(*primals)
-    return factor, matmul(factor, cholesky_rate(invert_lower(factor), *tangents))
+    factor, inverse = cholesky_and_inverse(*primals)
+    return factor, matmul(factor, cholesky_rate(inverse, *tangents))
+
+
+@cholesky_and_inverse.defjvp
+def _cholesky_and_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    factor, inverse = cholesky_and_inverse(*primals)
+    rate = cholesky_rate(inverse, *tangents)
+    return (factor, inverse), (matmul(factor, rate), -matmul(rate, inverse))
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

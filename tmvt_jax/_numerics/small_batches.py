@@ -18,17 +18,16 @@ def _rows(matrices: Array) -> Array:
     return jnp.arange(len(matrices))[:, None, None]
 
 
-def cholesky(matrices: Array) -> Array:
-    index = _rows(matrices)
+def cholesky(tables: Array) -> Array:
+    """From [A, B] to [L', L^-1 B], where A = L L'. B may have no columns."""
+    size, index = len(tables), jnp.arange(tables.shape[1])[:, None]
 
     def eliminate(k: Array, table: Array) -> Array:
-        """Row k of the table becomes column k of the factor."""
         row = _at(table, k, keepdims=False)
-        column = materialise(jnp.where(index[:, 0] >= k, row / jnp.sqrt(_at(row, k)), 0))
-        return lax.dynamic_update_index_in_dim(table - column[:, None] * column[None], column, k, 0)
+        row = materialise(jnp.where(index >= k, row / jnp.sqrt(_at(row, k)), 0))
+        return lax.dynamic_update_index_in_dim(table - row[:size, None] * row[None], row, k, 0)
 
-    symmetric = (matrices + matrices.swapaxes(0, 1)) / 2
-    return lax.fori_loop(0, len(matrices), eliminate, symmetric).swapaxes(0, 1)
+    return lax.fori_loop(0, size, eliminate, tables)
 
 
 def substitute(triangles: Array, right: Array, *, lower: bool) -> Array:

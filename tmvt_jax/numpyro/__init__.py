@@ -16,12 +16,18 @@ except (ImportError, AttributeError) as error:
 
 from ._box import _Box, _BoxTransform, _Expanded, _Independent, _Masked
 from ._likelihoods import CensoredMultivariateT, MultivariateProbit
+from ._proposal import TruncatedProposal
 from ._truncated import TruncatedMultivariateT
 
-__all__ = ["CensoredMultivariateT", "MultivariateProbit", "TruncatedMultivariateT"]
+__all__ = [
+    "CensoredMultivariateT",
+    "MultivariateProbit",
+    "TruncatedMultivariateT",
+    "TruncatedProposal",
+]
 # For pickles. That of an MCMC object or a guide holds supports and transforms too.
 for _class in (
-    *(CensoredMultivariateT, MultivariateProbit, TruncatedMultivariateT),
+    *(CensoredMultivariateT, MultivariateProbit, TruncatedMultivariateT, TruncatedProposal),
     *(_Box, _BoxTransform, _Expanded, _Independent, _Masked),
 ):
     _class.__module__ = __name__

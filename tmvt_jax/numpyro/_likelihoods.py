@@ -78,9 +78,10 @@ class _PartlySeen(FromMultivariateT):
         )
         unknown, key = jnp.isnan(lower) | impossible, jax.random.key(0)
         bounds = jnp.where(unknown, -jnp.inf, lower), jnp.where(unknown, jnp.inf, upper)
-        if own["sigma"].ndim == 2 and own["df"].ndim == 0:
-            fit = estimate(key, *bounds, self.sigma, self.df, loc)
-        else:  # No two rows need share a factorisation.
+        if own["df"].ndim == 0:
+            sigma = self.sigma if own["sigma"].ndim == 2 else self._flat(shape[:-1])["sigma"]
+            fit = estimate(key, *bounds, sigma, self.df, loc)
+        else:  # The rows of one call share df.
             flat, keys = self._flat(shape[:-1]), jax.random.split(key, len(loc))
             fit = jax.vmap(estimate)(keys, *bounds, flat["sigma"], flat["df"], loc)
         return jnp.where(impossible.any(-1), -jnp.inf, fit.log_prob.ravel()).reshape(shape[:-1])

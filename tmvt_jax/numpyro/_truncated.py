@@ -30,30 +30,14 @@ from ._box import HasBox, _Box, warn_if_left_behind
 
 _NOT_REPARAMETERISED = (
     "Draws of TruncatedMultivariateT cannot be differentiated in its parameters: they are made by "
-    "accepting and rejecting. In a guide, use numpyro.infer.TraceGraph_ELBO (in reverse mode, or "
-    "under jit) or an autoguide. For the gradient of an expectation, use TruncatedMVT.expect. To "
-    "hold the draws fixed, put jax.lax.stop_gradient on the parameters."
+    "accepting and rejecting. In a guide, use TruncatedProposal, numpyro.infer.TraceGraph_ELBO (in "
+    "reverse mode, or under jit) or an autoguide. For the gradient of an expectation, use "
+    "TruncatedMVT.expect. To hold the draws fixed, put jax.lax.stop_gradient on the parameters."
 )
 
 
-class TruncatedMultivariateT(HasBox, FromMultivariateT):
-    """X ~ t_df(loc, sigma) given lower <= X <= upper; df = inf is the normal.
-
-    Parameters may have batch axes, and any may be latent. The normaliser is a deterministic and
-    smooth function of them: quadrature up to d = 2, and above it `n` fixed tilted points.
-    Draws are not reparameterised, so as a guide it needs `TraceGraph_ELBO`.
-
-    Args:
-        lower, upper: Bounds of shape (..., d), or scalars. None, a masked entry and an infinite
-            one are no bound.
-        sigma: The scale matrix, positive definite, of shape (..., d, d). A vector is its
-            diagonal, and a scalar means d = 1. pandas objects are aligned to its labels.
-        df: Degrees of freedom, of shape (...). inf or None is the normal.
-        loc: The location, of shape (..., d), or a scalar. None is 0.
-        n: Points for the normaliser. Raise it when many observations share one normaliser.
-        chunk_size: Points held in memory at once for each member of a batch.
-        validate_args: Whether NumPyro checks parameters and observations.
-    """
+class OnBox(HasBox, FromMultivariateT):
+    """A law made from X ~ t_df(loc, sigma) that lies between lower and upper."""
 
     arg_constraints: ClassVar[dict] = {
         "lower": BOUND,
@@ -93,6 +77,33 @@ class TruncatedMultivariateT(HasBox, FromMultivariateT):
             validate(lambda *seen: rounded(as_given(*seen)), *values)
         self._finish(validate_args)
 
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> _Box:
+        """The box from `lower` to `upper`. `biject_to` maps onto it, infinite sides included."""
+        parameters = self._parameters()
+        return _Box(parameters["lower"], parameters["upper"])
+
+
+class TruncatedMultivariateT(OnBox):
+    """X ~ t_df(loc, sigma) given lower <= X <= upper; df = inf is the normal.
+
+    Parameters may have batch axes, and any may be latent. The normaliser is a deterministic and
+    smooth function of them: quadrature up to d = 2, and above it `n` fixed tilted points.
+    Draws are not reparameterised, so as a guide it needs `TraceGraph_ELBO`.
+    `TruncatedProposal` is a guide for any ELBO.
+
+    Args:
+        lower, upper: Bounds of shape (..., d), or scalars. None, a masked entry and an infinite
+            one are no bound.
+        sigma: The scale matrix, positive definite, of shape (..., d, d). A vector is its
+            diagonal, and a scalar means d = 1. pandas objects are aligned to its labels.
+        df: Degrees of freedom, of shape (...). inf or None is the normal.
+        loc: The location, of shape (..., d), or a scalar. None is 0.
+        n: Points for the normaliser. Raise it when many observations share one normaliser.
+        chunk_size: Points held in memory at once for each member of a batch.
+        validate_args: Whether NumPyro checks parameters and observations.
+    """
+
     @property
     @public_method
     def mean(self) -> Array:
@@ -104,12 +115,6 @@ class TruncatedMultivariateT(HasBox, FromMultivariateT):
     def variance(self) -> Array:
         """Of each coordinate, estimated as `mean` is."""
         return self._moment(variance_of, self._flat())
-
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> _Box:
-        """The box from `lower` to `upper`. `biject_to` maps onto it, infinite sides included."""
-        parameters = self._parameters()
-        return _Box(parameters["lower"], parameters["upper"])
 
     @public_method
     def sample(self, key: KeyLike, sample_shape: tuple[int, ...] = ()) -> Array:

@@ -1,6 +1,17 @@
 """The audit's parts. Each makes its own problems, and puts its own calls to them."""
 
-from . import cdfs, dense, gradients, law, likelihood, noncentral, points, quantile, structured
+from . import (
+    cdfs,
+    dense,
+    gradients,
+    law,
+    likelihood,
+    noncentral,
+    points,
+    quantile,
+    structured,
+    training,
+)
 
 PARTS = {
     "dense": dense.PART,
@@ -12,6 +23,7 @@ PARTS = {
     "structured": structured.PART,
     "gradients": gradients.PART,
     "cdfs": cdfs.PART,
+    "training": training.PART,
 }
 CALLS = tuple(dict.fromkeys(call for part in PARTS.values() for call in part.calls))
 

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import stats
 
 import tmvt_jax as tmvt
+from tmvt_jax.montecarlo import WeightedDraws
 
 from .. import checks
 from ..judges import remembered
-from ..judges.boxes import log_chances, log_sides
+from ..judges.boxes import log_chance, log_chances, log_sides, slope
 from ..judges.truth import Known
 from ..questions import Question
 from .boxes import arguments_of, check_box_draws, events_in, middles, random_box, shares_of
@@ -19,7 +20,7 @@ from .part import Shape, part_of
 
 CALLS = (
     *("marginal_logpdf", "estimate", "logpdf", "expect", "cdf", "weighted_sample"),
-    *("log_lower_bound", "sample", "acceptance", "rel_error_bound"),
+    *("log_lower_bound", "sample", "acceptance", "rel_error_bound", "propose", "entropy"),
 )
 LONG = (
     Shape("one_factor", 2, (*CALLS[:3], "cdf", "log_lower_bound"), 12, (10_000,)),
@@ -72,9 +73,19 @@ def questions(case):
         )
         weights = Known(np.append(1, shares.value), np.append(log_inside.error, shares.error))
         yield Question(
+            "propose",
+            lambda: [_weighted(box, *law(keys[0]).propose(key)) for key in keys],
+            partial(_check_weighted, index, cuts, log_inside, weights),
+        )
+        yield Question(
             "weighted_sample",
             lambda: [law(keys[0]).weighted_sample(key) for key in keys],
             partial(_check_weighted, index, cuts, log_inside, weights),
+        )
+
+    if "entropy" in case.calls:
+        yield from case.repeated(
+            "entropy", lambda key: law(key).entropy(), check_expectation("entropy", _entropy(box))
         )
 
     yield Question(
@@ -112,6 +123,26 @@ def questions(case):
 
 def _events(index, cuts, x):
     return (x[index] <= cuts).astype(float)
+
+
+def _weighted(box, x, log_density):
+    whole = stats.multivariate_t(box.loc, box.sigma, box.df).logpdf(x)
+    return WeightedDraws(x, whole - log_density, 0)
+
+
+def _entropy(box):
+    """By the slope of log(integral of density^a) at a = 1. A power of a t is another t."""
+    d, peak = len(box.loc), stats.multivariate_t(box.loc, box.sigma, box.df).logpdf(box.loc)
+
+    def log_integral(step):
+        df = (1 + step) * (box.df + d) - d
+        ratio = 1 / (1 + step) if box.df == np.inf else box.df / df
+        own = box._replace(df=df, scale=box.scale * ratio**0.5)
+        own_peak = stats.multivariate_t(own.loc, own.sigma, df).logpdf(own.loc)
+        return (1 + step) * peak - own_peak + log_chance(own, with_error=False).value
+
+    rate = slope(log_integral)
+    return Known(log_integral(0.0) - rate.value, rate.error + 1e-5)
 
 
 def _check_weighted(index, cuts, log_inside, known, samples):

@@ -39,7 +39,10 @@ def problem(d, rho, lower, upper):
     return padded(size, lower, upper, structured(d, rho))
 
 
-@pytest.mark.parametrize(("d", "rho", "lower", "upper", "df", "log_prob"), VALUES)
+@pytest.mark.parametrize(
+    ("d", "rho", "lower", "upper", "df", "log_prob"),
+    [pytest.param(*row, marks=pytest.mark.slow if row[0] > 150 else ()) for row in VALUES],
+)
 def test_quadrature_values(d, rho, lower, upper, df, log_prob):
     estimate = tmvt.probability(KEY, *problem(d, rho, lower, upper), df, n=N, method="tilting")
     assert_close(estimate, log_prob, most_error=0.02)

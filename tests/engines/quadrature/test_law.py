@@ -118,7 +118,7 @@ def judge(d, index, x, df):
     return factor_log_prob(LOADINGS[:d], lower, upper, df) - np.size(x) * np.log(6e-5) - whole
 
 
-@pytest.mark.parametrize("d", [2, 3, pytest.param(4, marks=pytest.mark.guard)])
+@pytest.mark.parametrize("d", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_marginals_of_one_coordinate_and_of_two(d):
     sd, names = np.arange(1.0, d + 1), list("abcd")[:d]
     sigma = pd.DataFrame(factor_sigma(LOADINGS[:d]) * np.outer(sd, sd), names, names)

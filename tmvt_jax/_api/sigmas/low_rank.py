@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arguments.inputs import real_values, scaled, unless_extreme
-from ..._arguments.labels import align_rows, row_labels
+from ..._arguments.labels import align_rows, last_labels, row_labels, shape_of
+from ..._core.problem.definition import Loadings
 from ..._driver.programs import compiled
 from ..._driver.structure import MOST_RANK, Structure, refuse_size, refuse_variances
 from ..._driver.values import namespace, refuse_if
@@ -29,24 +30,40 @@ class LowRank(Structure):
         diagonal: The variance that each coordinate has to itself, of shape (d,) or a scalar.
 
     The index of a pandas factor, or else of the diagonal, labels the coordinates.
+
+    A factor of shape (N, d, rank) gives each of N rows of data its own sigma, in `log_likelihood`
+    and `impute`. The diagonal may then have shape (N, d). For other calls, `jax.vmap` over it.
     """
 
     def __init__(self, factor: ArrayLike, diagonal: ArrayLike = 0.0) -> None:
-        factor, diagonal = align_rows({"factor": factor, "diagonal": diagonal}).values()
-        self._labels = row_labels(factor, diagonal)
+        if len(shape_of(factor)) < 3:
+            factor, diagonal = align_rows({"factor": factor, "diagonal": diagonal}).values()
+            self._labels = row_labels(factor, diagonal)
+        else:
+            self._labels = last_labels(diagonal)
         loadings, own = real_values("factor", factor), real_values("diagonal", diagonal)
         loadings = loadings[:, None] if loadings.ndim == 1 else loadings
-        if loadings.ndim != 2 or loadings.shape[1] == 0:
-            raise ValueError(f"factor must have shape (d, rank), not {loadings.shape}")
-        if own.shape not in ((), loadings.shape[:1]):
+        if loadings.ndim not in (2, 3) or loadings.shape[-1] == 0:
             raise ValueError(
-                f"diagonal must be a scalar or have an entry for each of the {len(loadings)} rows "
+                f"factor must have shape (d, rank) or (N, d, rank), not {loadings.shape}"
+            )
+        d, batch = loadings.shape[-2], loadings.shape[:-2]
+        if own.shape not in ((), (d,), *([(*batch, d), (*batch, 1)] if batch else [])):
+            raise ValueError(
+                f"diagonal must be a scalar or have an entry for each of the {d} rows "
                 f"of factor, not shape {own.shape}. Is factor transposed?"
             )
-        refuse_size("factor", len(loadings), loadings.shape[1], "columns", MOST_RANK)
+        refuse_size("factor", d, loadings.shape[-1], "columns", MOST_RANK)
         refuse_if("factor", lambda x: ~np.isfinite(x), NOT_FINITE, loadings)
         refuse_variances("diagonal", own)
+        if batch:
+            own = namespace(own).broadcast_to(own, (*batch, d))
         self._values = unless_extreme(loadings), unless_extreme(own)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(d, d), or (N, d, d) for a batch."""
+        return *self.factor.shape[:-1], self.factor.shape[-2]
 
     @property
     def factor(self) -> Array:
@@ -61,23 +78,32 @@ class LowRank(Structure):
         whole, own = self._deviations()
         return (own * STEEP**0.5 > whole).all()
 
+    def _loadings(self) -> Loadings:
+        """A batch that `vmap` has made may have one number of the diagonal for each row."""
+        factor, own = self._values
+        own = own if own.ndim == factor.ndim - 1 else own[..., None]
+        return Loadings(factor, namespace(own).broadcast_to(own, factor.shape[:-1]))
+
     def _deviations(self) -> tuple[Any, Any]:
         xp = namespace(self)
-        factor, own = (xp.asarray(x, float) for x in self._values)
-        return xp.sqrt((factor**2).sum(1) + abs(own)), xp.sqrt(abs(own)) * xp.ones(len(factor))
+        factor, own = (xp.asarray(x, float) for x in self._loadings())
+        return xp.sqrt((factor**2).sum(-1) + abs(own)), xp.sqrt(abs(own))
 
     def _rescaled(self, power: np.ndarray) -> LowRank:
-        values = scaled(self.factor, -power[:, None]), scaled(self.diagonal, -2 * power)
+        factor, own = self._loadings()
+        values = scaled(factor, -power[..., None]), scaled(own, -2 * power)
         return jax.tree.unflatten(jax.tree.structure(self), map(unless_extreme, values))
 
     def _concrete_matrix(self) -> Any:
         """In float64, which keeps the rank of a singular one."""
-        factor, own = (np.asarray(x, np.float64) for x in self._values)
-        return factor @ factor.T + own * np.eye(len(factor))
+        factor, own = (np.asarray(x, np.float64) for x in self._loadings())
+        return factor @ factor.mT + own[..., None] * np.eye(self.shape[-1])
 
     def _matrix(self) -> Any:
-        diagonal = jnp.where(self.diagonal >= 0, self.diagonal, jnp.nan) * jnp.ones(self.shape[0])
-        return matmul(self.factor, self.factor.T) + jnp.diag(diagonal)
+        factor, own = self._loadings()
+        identity = jnp.broadcast_to(jnp.eye(self.shape[-1], dtype=bool), self.shape)
+        diagonal = jnp.where(identity, jnp.where(own >= 0, own, jnp.nan)[..., None], 0)
+        return matmul(factor, factor.mT) + diagonal
 
     def _rooted(self) -> Rooted:
         return _of_factors(*self._values)

@@ -5,14 +5,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._interface.platform import is_x64
 from ..._interface.status import NAN_BOUND, NOT_FINITE, Status, first_failure
-from ..._jax.hints import materialise
-from ..._jax.rules import float_leaves
 from ..._numerics.linear import choose_tree, diagonal
 from ..._numerics.student import is_normal
 from .definition import Data, Problem
@@ -27,12 +24,15 @@ class _Fault(NamedTuple):
 
 
 def sigma_faults(sigma: Any, xp: Any) -> dict[str, Any]:
-    """For each fault that shows in sigma's entries, its cause and where it occurs."""
-    variance = diagonal(sigma, xp)
-    scale = xp.sqrt(xp.abs(variance))
+    """For each fault that shows in sigma's entries, its cause and where it occurs.
+
+    A NumPy array may hold a batch of matrices.
+    """
+    scale = xp.sqrt(xp.abs(diagonal(sigma, xp)))
     # Enough for a matrix that was computed as an inverse, or stored in float32.
-    slack = (1e-6 if is_x64() else 4e-4) * xp.outer(scale, scale)
-    asymmetric = xp.abs(sigma - sigma.T) > slack
+    slack = (1e-6 if is_x64() else 4e-4) * scale[..., None] * scale[..., None, :]
+    asymmetric = xp.abs(sigma - sigma.mT) > slack
+    on_diagonal = xp.eye(sigma.shape[-1], dtype=bool)
     # Only a message needs this.
     triangular = xp is not jnp and not (xp.triu(sigma, 1).any() and xp.tril(sigma, -1).any())
     return {
@@ -46,14 +46,17 @@ def sigma_faults(sigma: Any, xp: Any) -> dict[str, Any]:
         "differs from its mirror entry, and sigma must be symmetric. For a factor A pass A @ A.T; "
         "if the difference is only noise, pass (sigma + sigma.T) / 2": asymmetric,
         "is a negative variance, so sigma is indefinite. Check its sign: a Hessian gives a "
-        "covariance only when negated and inverted": xp.eye(len(sigma), dtype=bool) & (sigma < 0),
+        "covariance only when negated and inverted": on_diagonal & (sigma < 0),
     }
 
 
+def indefinite_by_rounding(d: int, eps: Any) -> Any:
+    """Rounding correlations to float32 or to six decimals moves eigenvalues by less than this."""
+    return 1e-6 * d**0.5 + 4 * (d + 4) * eps
+
+
 def is_indefinite(root: Root) -> Any:
-    """Rounding correlations to float32 or to six decimals leaves less than this; it is cut out."""
-    d = len(root.matrix)
-    return root.least < -1e-6 * d**0.5 - 4 * (d + 4) * root.eps
+    return root.least < -indefinite_by_rounding(len(root.matrix), root.eps)
 
 
 def _faults_of_box(lower: Any, upper: Any, loc: Any, xp: Any, if_nan: str) -> list[_Fault]:
@@ -69,8 +72,12 @@ def _faults_of_box(lower: Any, upper: Any, loc: Any, xp: Any, if_nan: str) -> li
 def row_faults(data: Data, xp: Any) -> list[_Fault]:
     missing, at_infinity = "A missing value has lower = -inf and upper = inf", xp.isinf(data.lower)
     cause, same = f"and upper are the same infinity. {missing}", data.lower == data.upper
-    faults = _faults_of_box(*data, xp, f"{NAN_BOUND}. {missing}")
-    return [*faults, _Fault("lower", cause, Status.INVALID_BOUNDS, at_infinity & same)]
+    faults = _faults_of_box(*data[:3], xp, f"{NAN_BOUND}. {missing}")
+    faults.append(_Fault("lower", cause, Status.INVALID_BOUNDS, at_infinity & same))
+    if data.observed is not None:
+        cause = "is true, but lower and upper differ there. Give the value as both bounds"
+        faults.append(_Fault("observed", cause, Status.INVALID_BOUNDS, data.observed & ~same))
+    return faults
 
 
 def faults_of(problem: Problem, xp: Any) -> list[_Fault]:
@@ -131,19 +138,3 @@ def sanitise(problem: Problem) -> tuple[Problem, Array]:
     )
     problem = problem._replace(sigma=symmetric, root=root)
     return choose_tree(status == 0, problem, harmless), status
-
-
-@jax.custom_jvp
-def nan_unless(good: Array, value: Array, problem: Problem) -> Array:
-    """`value`, or NaN with NaN gradients: a zero gradient would pass for an optimum."""
-    return jnp.where(good, value, jnp.nan)
-
-
-@nan_unless.defjvp
-def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    good = primals[0]
-    everything = sum(leaf.sum() for leaf in float_leaves(tangents[2]._replace(root=None)))
-    poison = materialise(jnp.where(good, 0, jnp.nan).astype(primals[1].dtype))
-    return nan_unless(*primals), materialise(
-        jnp.where(poison == 0, tangents[1], 0)
-    ) + poison * everything

@@ -65,17 +65,46 @@ def is_whole_space(problem: Problem) -> Array:
     return ((problem.lower == -jnp.inf) & (problem.upper == jnp.inf)).all()
 
 
-class Data(NamedTuple):
-    """Each is (N, d), or (1, d) if all rows share it."""
+class Loadings(NamedTuple):
+    """sigma = factor @ factor.T + diag(diagonal)."""
 
-    lower: Array
+    factor: Array
+    diagonal: Array
+
+
+class Data(NamedTuple):
+    """N rows of data, each a `Problem` but for what is `Common`.
+
+    The first four have a first axis of N, or of 1 if all rows share them.
+    """
+
+    lower: Array  # (N, m)
     upper: Array
-    loc: Array
+    loc: Array  # (N, d)
+    observed: Any = None  # (N, m). With None, all sides of zero width are.
+    sigma: Any = None  # (N, d, d), or a low rank with a first axis of N.
+    constraints: Any = None  # (N, m, d)
 
     @property
     def rows(self) -> int:
-        return np.broadcast_shapes(*(x.shape for x in self))[0]
+        return np.broadcast_shapes(*(x.shape[:1] for x in jax.tree.leaves(self)))[0]
 
 
-def kinds_of(lower: Any, upper: Any) -> Any:
-    return CENSORED - (lower == upper).astype("int32") + ((lower == -np.inf) & (upper == np.inf))
+class Common(NamedTuple):
+    """What all rows of data share. None is left to each row."""
+
+    df: Array
+    sigma: Any
+    constraints: Any
+
+
+def problem_of_row(common: Common, row: Data) -> Problem:
+    """That of one row. The arrays of several keep their first axis."""
+    sigma = common.sigma if row.sigma is None else row.sigma
+    constraints = common.constraints if row.constraints is None else row.constraints
+    return Problem(row.lower, row.upper, sigma, common.df, row.loc, constraints)
+
+
+def kinds_of(lower: Any, upper: Any, observed: Any = None) -> Any:
+    observed = lower == upper if observed is None else observed
+    return CENSORED - observed.astype("int32") + ((lower == -np.inf) & (upper == np.inf))

@@ -142,6 +142,14 @@ def _refined(root: Root, correlation: Array, largest: Array, vectors: Array) -> 
     return choose_tree(jnp.isfinite(matrix).all(), refined, root)
 
 
+def regular_root(sigma: Array) -> Root:
+    """For a traced sigma that is positive definite unless it is invalid."""
+    scale, correlation = _correlation(lax.stop_gradient(sigma), jnp)
+    factor = linear.cholesky(correlation)
+    root = _from_cholesky(scale[:, None] * factor, float(jnp.finfo(sigma.dtype).eps), jnp)
+    return root._replace(least=jnp.where(jnp.isfinite(factor).all(), root.least, -1))
+
+
 def traced_root(sigma: Array) -> Root:
     eps = float(jnp.finfo(sigma.dtype).eps)
     scale, correlation = _correlation(lax.stop_gradient(sigma), jnp)

@@ -97,6 +97,7 @@ class Dense(DenseLaw):
             log_upper_bound=past_rounding(saddle.psi, self._known_rounding),
             impossible=impossible,
             certain=is_whole_space(problem),
+            stand_in=saddle.softened,
             status=first_failure(
                 ((status != 0) & ~impossible, status), (missed & ~impossible, Status.REGION_MISSED)
             ),

@@ -20,7 +20,7 @@ from ..._core.problem.rows import vanishing_width
 from ..._interface.status import first_failure, precision_status
 from ..._jax.hints import inline
 from ..._numerics.approximations import normal_quantile
-from ..._numerics.linear import cholesky, choose_tree, matmul, solve
+from ..._numerics.linear import cholesky, choose_tree, diagonal, matmul, solve
 from ..._numerics.student import is_normal
 from ..protocol import Inside
 from .errors import weight_noise
@@ -89,25 +89,27 @@ class DenseLaw(Inside):
         rows, given = self.solution.rows, self.pinned_rows()
         return jnp.where(given, jnp.log(vanishing_width(rows.scale) * rows.scale), 0).sum()
 
-    def log_pdf(self, problem: Problem, x: Array, blur: Array) -> tuple[Array, Array]:
+    def log_unbounded(self, x: Array) -> tuple[Array, Array]:
+        """`log_pdf`, for points that are known to lie in the region."""
         problem = self.solution.problem  # Harmless, and with its root.
         whole, factor = factor_of_sigma(problem)
-        finite = jnp.isfinite(x).all(1)
-        centred = jnp.where(finite[:, None], x, 0) - problem.loc[None]
         root = whole.scale[factor.row_in_slot, None] * factor.cholesky
-        value = log_density(centred[:, factor.row_in_slot], problem.df, root)
-        value += self.log_vanishing()
+        value = log_density((x - problem.loc[None])[:, factor.row_in_slot], problem.df, root)
+        return value + self.log_vanishing(), factor.system.pivot.all()
+
+    def log_pdf(self, problem: Problem, x: Array, blur: Array) -> tuple[Array, Array]:
+        problem, finite = self.solution.problem, jnp.isfinite(x).all(1)
+        value, regular = self.log_unbounded(jnp.where(finite[:, None], x, 0))
         values, slack = x, jnp.zeros(())
         if problem.constraints is not None:
-            values = matmul(x, problem.constraints.T)
-            size = matmul(jnp.abs(x) + whole.scale[None], jnp.abs(problem.constraints).T)
+            values, sd = matmul(x, problem.constraints.T), jnp.sqrt(diagonal(problem.sigma))
+            size = matmul(jnp.abs(x) + sd[None], jnp.abs(problem.constraints).T)
             slack = (
                 16 * jnp.finfo(x.dtype).eps * size
             )  # So that the sampler's own draws are inside.
             slack += matmul(jnp.abs(problem.constraints), blur)[None]
         inside = (values >= problem.lower[None] - slack) & (values <= problem.upper[None] + slack)
         value = jnp.where(inside.all(1) & finite, value, -jnp.inf)
-        regular = factor.system.pivot.all()
         return jnp.where(regular & ~jnp.isnan(x).any(1), value, jnp.nan), regular
 
     def varies(self, index: Array) -> Array:

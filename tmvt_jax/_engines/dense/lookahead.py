@@ -168,9 +168,9 @@ def fit_sites(system: System, saddle: Saddle) -> Fit:
     return Fit(sites.precision, centre, None if system.facts.normal else rate, *scale)
 
 
-def backward_root(rows: Array, precision: Array) -> Array:
-    """Of the precision of z, from the last backwards: that gives each given the earlier ones."""
-    return cholesky(_joint(rows, precision)[::-1, ::-1])[::-1, ::-1]
+def backward_precision(rows: Array, precision: Array) -> Array:
+    """That of z, from the last to the first. Its Cholesky factor gives each given the earlier."""
+    return _joint(rows, precision)[::-1, ::-1]
 
 
 def propose(system: System, fit: Fit, tempering: Array) -> Proposal:
@@ -182,7 +182,7 @@ def propose(system: System, fit: Fit, tempering: Array) -> Proposal:
     def by_target(x: Array) -> Array:
         return x if system.facts.independent else matmul(targets(system).T, x)
 
-    root = backward_root(rows, precision)
+    root = cholesky(backward_precision(rows, precision))[::-1, ::-1]
     # A coordinate's own rows act exactly, through its interval, so their sites come out again.
     quadratic = diagonal(root)[:, None] * root.T - by_target(rows * precision[:, None])
     variance = 1 / at_least(diagonal(quadratic), 1)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import scipy.special
 from jax import Array, lax
 
-from ..._core.problem.checks import nan_unless
 from ..._core.problem.definition import Problem, is_whole_space
 from ..._core.problem.density import log_peak
 from ..._interface.status import Status
+from ..._jax.failures import nan_unless
 from ..._jax.hints import medium
 from ..._numerics.approximations import by_precision
 from ..._numerics.linear import choose_tree, invert_lower, matmul

@@ -40,6 +40,7 @@ class Saddle(NamedTuple):
     multiplier: Array  # (m,): how hard each row's bounds push. z is multiplier @ unit_rows(system).
     law: Cut  # Each pivot's proposal there.
     error: Array  # The Newton decrement: about how far a log weight can pass psi.
+    softened: Array  # psi with the dependent rows' noise, so finite even if they conflict.
 
 
 def has_converged(saddle: Saddle | Iterate) -> Array:
@@ -86,7 +87,8 @@ def _search(system: System) -> tuple[Iterate, Array]:
     slight, thinnest = by_precision(steepest, (1e-3, 1e7), (5e-2, 1e3))
 
     def attempt(search: _Search) -> _Search:
-        limit, with_barriers = search.limit, search.with_barriers
+        limit = search.limit
+        with_barriers = no if system.facts.independent else search.with_barriers
         first, exact = jnp.isinf(limit), limit >= steepest
         may_stall = first & (steepest > _STEEPENING**2)
         barrier = jnp.where(with_barriers, jnp.minimum(limit, thinnest), 0)
@@ -101,12 +103,19 @@ def _search(system: System) -> tuple[Iterate, Array]:
         # An error that is slight across a thin barrier is still an error in its multiplier.
         found = found._replace(envelope=found.envelope + 4 * barrier * found.error)
         solved = exact & has_converged(found)
-        better = solved & (found.envelope < search.best.envelope)
+        # Until one has converged, the highest stands: it is all that `strict=False` has.
+        better = jnp.where(
+            has_converged(search.best),
+            solved & (found.envelope < search.best.envelope),
+            solved | (exact & (found.psi > search.best.psi)),
+        )
         best, factor = choose_tree(better, (found, factor), (search.best, search.factor))
 
-        s, values = radius.to_scale(found.log_s), system.sums(found.z)
-        broken = (~pivot & ((values < s * system.lower) | (values > s * system.upper))).any()
-        thin = (pivot | (jnp.abs(found.z) < slight)).all() | (limit >= thinnest)
+        broken, thin = no, ~no
+        if not system.facts.independent:
+            s, values = radius.to_scale(found.log_s), system.sums(found.z)
+            broken = (~pivot & ((values < s * system.lower) | (values > s * system.upper))).any()
+            thin = (pivot | (jnp.abs(found.z) < slight)).all() | (limit >= thinnest)
         ended = exact & jnp.where(with_barriers, thin | ~solved, solved | ~may_stall)
         ended |= ~first & (limit > 1e12)
         return _Search(
@@ -138,4 +147,6 @@ def find_saddle(system: System) -> Saddle:
         # The kernel narrows a target's interval exactly, so the bound holds with no tilt for it.
         mu = jnp.where(pivot, found.mu - matmul(multiplier, barriers), 0)
     psi = jnp.where(has_converged(found), found.envelope, -jnp.inf)
-    return Saddle(found.log_typical, mu, psi, found.log_s, z, multiplier, law, found.error)
+    return Saddle(
+        found.log_typical, mu, psi, found.log_s, z, multiplier, law, found.error, found.psi
+    )

@@ -4,8 +4,7 @@
 2. The k observed ones give a density. Given them, the censored ones are a t with df + k.
 3. A few censored coordinates have a fixed rule (`_numerics/boxes`). More make a triangular system
    for the kernel, which runs on a look-ahead proposal from the saddle point (`secants.py`).
-4. The worse that proposal is predicted to fit, the more blocks of one Sobol net the row takes.
-   The last block may count in part, so their number can follow the parameters smoothly.
+4. The worse that proposal is predicted to fit, the more points the row takes (`blocks.py`).
 
 No step depends on the parameters through a discrete choice, so the result is smooth in them.
 """
@@ -13,116 +12,37 @@ No step depends on the parameters through a discrete choice, so the result is sm
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.points.streams import groups_of
-from ..._core.points.tally import Tally, empty_like, merge, net_error, relative_weights
-from ..._core.problem.definition import Facts
+from ..._core.problem.definition import OBSERVED, Data
 from ..._core.problem.density import log_density_at
 from ..._core.problem.factor import System
 from ..._core.problem.rows import in_deviations, rescaled, whole_lines, with_infinities
-from ..._core.verdict import is_precise
-from ..._interface.status import Status, first_failure, precision_status
-from ..._jax.batches import problem_by_problem
-from ..._jax.rules import float_leaves, with_own_gradient
+from ..._core.stand_in import as_impossible, has_no_digits, is_usable, rough_log_mass
+from ..._core.verdict import is_precise, rounding_of_row
+from ..._interface.status import Status, first_failure, has_value, is_invalid, precision_status
+from ..._jax.failures import finite_part
+from ..._jax.rules import gradient_of_first, with_own_gradient
 from ..._numerics import student
+from ..._numerics.approximations import at_least
 from ..._numerics.boxes import mass as boxes
 from ..._numerics.boxes.box import Box, pairs
-from ..._numerics.linear import diagonal, solve_lower
+from ..._numerics.linear import diagonal, matmul, solve_lower, take
 from ..._numerics.panels import Mass
 from ..dense.choice import Weights
 from ..dense.lookahead import propose
 from ..dense.saddle import find_saddle, has_converged
+from .blocks import RATE, Blocks, row_mass
+from .model import Known, Row, Shared, bounded_by, standardised
 from .secants import secant_sites
 
-RATE = 2 / 3  # A net's error falls about as this power of its points.
-_PARTS = 16  # Of the points that every row takes. They show its error.
-_USUAL_N = 256  # Points, at which rows are held to `_MOST_ERROR`. Fewer are a wish for speed.
-_MOST_ERROR = 0.02  # In a row's log likelihood: what the manual promises, or else flags.
+MOST_ERROR = 0.02  # In a row's log likelihood: what the manual promises, or else flags.
+_USUAL_N = 256  # Points, at which rows are held to `MOST_ERROR`. Fewer are a wish for speed.
 _MOST_GROWTH = 16  # Bounds the cost of a hard row; one that needs more is flagged.
+MOST_FOR_RTOL = 2**17  # Points: some tens of milliseconds for a row.
 # The interaction up to which `_USUAL_N` points do that: `python -m benchmarks.batches tails`.
 _EASY = 0.28
-
-
-class Blocks(NamedTuple):
-    size: int  # Points in each: a power of two, from `_PARTS`.
-    least: int  # Blocks: a power of two too.
-    most: int
-
-
-class RowMass(NamedTuple):
-    """Only the first field has a derivative."""
-
-    log_mean: Array
-    variance: Array
-    largest_share: Array  # That of one point in the estimate.
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _tally_block(blocks: Blocks, with_gradient: bool, operands: Any, block: Array) -> Tally:
-    (weights, count), points = operands
-    size, portion = blocks.size // _PARTS, jnp.minimum(count - block, 1)
-    first = block * blocks.size + size * jnp.arange(_PARTS, dtype=jnp.int32)
-    u = groups_of(points, jnp.zeros_like(first), first, size)
-    log_weight, pull_back = weights.weigh(u, with_gradient=with_gradient)
-    log_peak, shares = relative_weights(log_weight + jnp.log(portion))
-    gradient = []
-    if with_gradient:
-        on_count = jnp.where(portion < 1, shares.sum() / portion, 0)
-        gradient = [*float_leaves(pull_back(shares)), on_count]
-    in_part = jnp.arange(_PARTS)[:, None] == (first // (blocks.least * size))[None]
-    parts = jnp.where(in_part, shares.reshape(_PARTS, size).sum(1)[None], 0).sum(1)
-    squares = jnp.where(block < blocks.least, (shares**2).sum(), 0)
-    return Tally(log_peak, jnp.int32(1), (shares.sum(), parts, gradient), squares)
-
-
-def _run(
-    blocks: Blocks, with_gradient: bool, weights: Weights, count: Array, key: Array
-) -> tuple[RowMass, list[Array]]:
-    points = weights.points(key, streams=1, qmc=True).up_to(blocks.size * blocks.most)
-    tally_block = partial(_tally_block, blocks, with_gradient, ((weights, count), points))
-    tally = lax.fori_loop(
-        jnp.int32(0),
-        jnp.ceil(count).astype(jnp.int32),
-        lambda block, so_far: merge(so_far, tally_block(block)),
-        empty_like(jax.eval_shape(tally_block, jnp.int32(0))),
-    )
-    (mean, parts, gradient), taken = tally.linear, jnp.maximum(tally.length, 1).astype(count.dtype)
-    mean, n = jnp.where(count > 0, mean, 1), blocks.least * blocks.size
-    log_sum = jnp.where(count > 0, tally.log_peak + jnp.log(mean * taken), 0)
-    plain = tally.quadratic / taken / parts.sum() ** 2 - 1 / n
-    error = net_error(parts / parts.mean(), _PARTS, length=n // _PARTS, plain_variance=plain)
-    variance = error**2 * (blocks.least / count) ** (2 * RATE)
-    mass = RowMass(log_sum, *lax.stop_gradient((variance, 1 / (mean * taken))))
-    return mass, [leaf / mean for leaf in gradient]
-
-
-@with_own_gradient
-def _log_sum(blocks: Blocks, with_gradient: bool, moving: Any, key: Array) -> Any:
-    return problem_by_problem(partial(_run, blocks, with_gradient))(*moving, key)
-
-
-def row_mass(blocks: Blocks, weights: Weights, wanted: Array, key: Array) -> RowMass:
-    """From about `wanted` blocks. With none the log mean is 0."""
-    whole = lax.stop_gradient(jnp.floor(wanted))
-    rest = wanted - whole
-    count = whole + rest**3 * (10 - 15 * rest + 6 * rest**2)  # Twice level at each whole number.
-    mass = _log_sum(blocks, (weights, count), key)
-    points = jnp.where(count > 0, count * blocks.size, 1)
-    return mass._replace(log_mean=mass.log_mean - jnp.log(points))
-
-
-class Row(NamedTuple):
-    """Coordinates in the order observed, censored, missing, in units of their deviations."""
-
-    lower: Array  # (d,), from loc.
-    upper: Array
-    width: Array
-    cholesky: Array  # (d, d), of the correlation matrix.
-    observed: Array  # (): how many are,
-    censored: Array  # and how many are censored.
 
 
 class Term(NamedTuple):
@@ -130,46 +50,44 @@ class Term(NamedTuple):
     variance: Array
     rounding: Array
     status: Array
-
-
-class Sizes(NamedTuple):
-    """What is sure of all rows."""
-
-    slots: int  # The most coordinates that any may have censored.
-    exact: int  # A row with no more censored than this needs no points.
-    facts: Facts
-    n: int  # A power of two.
+    slips: Array  # As from `rounding_of_row`.
 
 
 class Given(NamedTuple):
     """The censored coordinates given the observed ones, and the log density of those."""
 
     system: System
-    log_density: Array
-    distance: Array  # The squared length of the observed ones' normals.
+    log_density: Any
+    distance: Any  # The squared length of the observed ones' normals.
 
 
-def _given_observed(row: Row, df: Array, slots: int, facts: Facts) -> Given:
-    index, k = jnp.arange(len(row.lower)), row.observed
-    seen, pivots = index < k, diagonal(row.cholesky)
-    z = jnp.where(seen, solve_lower(row.cholesky, jnp.where(seen, row.lower, 0)), 0)
-    distance, capped, count = (z * z).sum(), student.capped_df(df), k.astype(float)
-    log_density = log_density_at(distance, df, pivots, count)
-    stretch = jnp.sqrt((1 + distance / capped) / (1 + count / capped))
-
-    slot = jnp.arange(slots)
-    used, place = slot < row.censored, jnp.minimum(k + slot, len(index) - 1)
-    block = jnp.where(jnp.outer(used, used), row.cholesky[place][:, place], jnp.eye(slots))
-    own, centre = diagonal(block), (row.cholesky[place] * z[None]).sum(1)
-    gaps = jnp.stack([row.lower[place] - centre, row.upper[place] - centre, row.width[place]])
+def _given_observed(known: Known, row: Row, df: Array) -> Given:
+    gaps, slot = (row.lower, row.upper, row.width), jnp.arange(max(known.slots, 1))
+    block, used = row.cholesky[: len(slot), : len(slot)], slot < row.censored
+    stretch: Any = 1.0
+    log_density = distance = jnp.zeros(())
+    if known.none_observed:
+        ends = [x[: len(slot)] for x in gaps]
+    else:
+        seen, count = jnp.arange(len(row.lower)) < row.observed, row.observed.astype(float)
+        z = jnp.where(seen, solve_lower(row.cholesky, jnp.where(seen, row.lower, 0)), 0)
+        distance, capped = (z * z).sum(), student.capped_df(df)
+        log_density = log_density_at(distance, df, diagonal(row.cholesky), count)
+        stretch, df = jnp.sqrt((1 + distance / capped) / (1 + count / capped)), df + count
+        place = jnp.minimum(row.observed + slot, len(z) - 1)
+        own_rows, ends = take(row.cholesky, place), [take(x, place) for x in gaps]
+        block, centre = take(own_rows.T, place).T, matmul(own_rows, z)
+        ends = [ends[0] - centre, ends[1] - centre, ends[2]]
+    block = jnp.where(jnp.outer(used, used), block, jnp.eye(len(slot)))
+    own = diagonal(block)
     system = System(
-        intervals=in_deviations(gaps, stretch * own, used),
+        intervals=in_deviations(jnp.stack(ends), stretch * own, used),
         coupling=jnp.tril(block / own[:, None], -1),
-        df=df + count,
-        pivot=jnp.ones(slots, bool),
+        df=df,
+        pivot=jnp.ones(len(slot), bool),
         target=slot,
-        slots_in_use=row.censored,
-        facts=facts,
+        slots_in_use=None if known.full else row.censored,
+        facts=known.facts,
     )
     return Given(system, log_density, distance)
 
@@ -185,65 +103,112 @@ def _by_rule(system: System, exact: int) -> Mass:
     return boxes.log_mass(box.as_orthant() if system.facts.half_lines else box)
 
 
-def _by_points(system: System, key: Array, n: int, exact: int) -> tuple[Array, Array, Array]:
-    """The log mass, its variance, and a status."""
-    saddle, size = find_saddle(system), min(n, _USUAL_N)
+def _by_points(known: Known, system: System, key: Array, rtol: Any) -> tuple[Array, ...]:
+    """The log mass, its variance, whether there is a saddle point, and whether it is noisy."""
+    saddle, size = find_saddle(system), min(known.n, _USUAL_N)
     fit, interaction = secant_sites(system, saddle)
     weights = Weights(system, propose(system, fit, jnp.ones(())))
-    blocks = Blocks(size, least=n // size, most=max(n // size, _MOST_GROWTH))
+    least, allowed = known.n // size, MOST_ERROR * _USUAL_N / size
+    blocks = Blocks(size, least, most=max(least, _MOST_GROWTH), heavy=allowed)
     wanted = jnp.fmax(interaction / _EASY, 1) ** (1 / RATE)
-    wanted = jnp.where(system.size > exact, jnp.clip(wanted, blocks.least, blocks.most), 0)
-    mass = row_mass(blocks, weights, wanted, key)
-    # One heavy point may be all of the error, and need not lie among those that show it.
-    allowed = _MOST_ERROR * _USUAL_N / size
-    heavy = jnp.where(mass.largest_share > allowed, mass.largest_share, 0)
-    variance = jnp.maximum(mass.variance, heavy**2)
-    status = first_failure(
-        (~has_converged(saddle), precision_status(wanted)),
-        (2 * variance > allowed**2, Status.UNRELIABLE),
-    )
-    return mass.log_mean, variance, status
+    wanted = jnp.where(system.size > known.exact, jnp.clip(wanted, least, blocks.most), 0)
+    if rtol is not None:
+        blocks = blocks._replace(most=max(least, MOST_FOR_RTOL // size))
+        rtol = jnp.minimum(rtol, allowed / 2**0.5)
+    log_mass, variance = row_mass(blocks, weights, wanted, key, rtol)
+    solved = (wanted == 0) | has_converged(saddle)
+    return log_mass, jnp.where(solved, variance, jnp.inf), solved, 2 * variance > allowed**2
 
 
-def _term(sizes: Sizes, row: Row, df: Array, key: Array) -> Term:
-    slots, exact, facts, n = sizes
-    given = _given_observed(row, df, max(slots, 1), facts)
-    system, zero = given.system, jnp.zeros(())
-    log_mass, variance, status = zero, zero, jnp.int32(Status.OK)
-    if slots > exact:
-        found = _by_points(system, key, n, exact)
-        log_mass, variance, status = (jnp.where(row.censored > exact, x, 0) for x in found)
-    if exact:
-        by_rule = _by_rule(system, exact)
+def _term(known: Known, key: Array, given: tuple[Shared, Data]) -> tuple[Array, Term, Array]:
+    """The log, its term, and apart from that a status that leaves it its value.
+
+    A caller who reads only the value then compiles no error bar.
+    """
+    shared, df, bounded = given[0], given[0].common.df, bounded_by(*given)
+    row, model, input_status = standardised(known, shared, bounded)
+    system, log_density, distance = _given_observed(known, row, df)
+    log_mass = variance = jnp.zeros(())
+    solved, noisy = jnp.array(True), jnp.array(False)
+    if known.slots > known.exact:
+        log_mass, variance, solved, noisy = _by_points(known, system, key, shared.rtol)
+    if known.exact:
+        by_rule = _by_rule(system, known.exact)
         log_mass, variance = log_mass + by_rule.log, variance + by_rule.rel_error**2
+    log_prob = log_density + log_mass
 
-    log_prob = given.log_density + log_mass
     # A pivot's rounding acts through the squared length of the normals that the row needs.
     in_use = jnp.arange(len(row.lower)) < row.observed + row.censored
-    depth = jnp.minimum(given.distance + 2 * jnp.abs(log_mass), df + len(in_use))
+    depth = jnp.minimum(distance + 2 * jnp.abs(log_mass), df + len(in_use))
     growth = jnp.where(in_use, diagonal(row.cholesky) ** -2, 0).sum()
-    rounding = lax.stop_gradient(
-        jnp.finfo(zero.dtype).eps * (growth * (1 + depth) / 2 + jnp.abs(log_prob))
-    )
+    if bounded.size is not None:
+        growth += (at_least(bounded.size - model.scale**2, 0) / model.own**2).sum()
+    rounding = jnp.finfo(depth.dtype).eps * (growth * (1 + depth) / 2 + jnp.abs(log_prob))
+    rounding = jnp.where(model.lifted, jnp.inf, rounding)
+    precise = is_precise(log_prob, rounding)
+    log_prob -= jnp.where(bounded.kinds == OBSERVED, jnp.log(model.scale), 0).sum()
+    error, slips = rounding_of_row(*bounded[:4], model.own, df, log_prob)
+    precise, rounding = precise & is_precise(log_prob, error), jnp.hypot(rounding, error)
+    unmet = shared.rtol is not None and ~(variance + rounding**2 <= shared.rtol**2)
     status = first_failure(
-        (~is_precise(log_prob, rounding), precision_status(zero)), (True, status)
+        (input_status != 0, input_status),
+        (bounded.impossible, Status.EMPTY_REGION),
+        (~(precise & solved), precision_status(rounding)),
     )
-    return Term(log_prob, variance, rounding, status)
+    caveat = first_failure((noisy, Status.UNRELIABLE), (unmet, Status.TOLERANCE_NOT_MET))
+    return log_prob, Term(log_prob, variance, lax.stop_gradient(rounding), status, slips), caveat
+
+
+def _rough(given: tuple[Shared, Data]) -> tuple[Array]:
+    (lower, upper, centre, _, covariance, *_), model = bounded_by(*given), given[0].model
+    variance = diagonal(covariance) if model is None else model.scale**2  # type: ignore[arg-type]
+    return (rough_log_mass(lower - centre, centre - upper, variance, given[0].common.df),)
+
+
+def strictly(term: Term) -> Term:
+    """A row that has failed is NaN. One that is impossible is exactly -inf, which is no failure."""
+    impossible = term.status == Status.EMPTY_REGION
+    log_prob = jnp.where(has_value(term.status), term.log_prob, jnp.nan)
+    variance, rounding = (jnp.where(impossible, 0, x) for x in term[1:3])
+    status = jnp.where(impossible, Status.OK, term.status)
+    return Term(jnp.where(impossible, -jnp.inf, log_prob), variance, rounding, status, term.slips)
+
+
+def leniently(term: Term, rough: Array) -> Term:
+    """Only bad input is NaN."""
+    usable, impossible = is_usable(term.log_prob), term.status == Status.EMPTY_REGION
+    log_prob = jnp.where(usable, term.log_prob, rough)
+    log_prob = jnp.where(impossible, as_impossible(log_prob), log_prob)
+    known = usable & ~impossible & (term.variance + term.rounding >= 0)
+    return term._replace(
+        log_prob=jnp.where(is_invalid(term.status), jnp.nan, log_prob),
+        variance=jnp.where(known, term.variance, jnp.inf),
+        rounding=jnp.where(known, term.rounding, jnp.inf),
+        status=first_failure((term.status != 0, term.status), (~usable, precision_status(rough))),
+    )
 
 
 @with_own_gradient
 def log_likelihood_of(
-    sizes: Sizes, with_gradient: bool, given: tuple[Row, Array], key: Array
-) -> Any:
-    """For a row and df. Its gradient is taken at once, so that a loop over rows stores no more."""
+    known: Known, with_gradient: bool, given: tuple[Shared, Data], key: Array
+) -> tuple[Term, list[Array]]:
+    """Its gradient is taken at once, so that a loop over rows stores no more.
 
-    def log_prob(floats: tuple[Array, ...]) -> tuple[Array, Term]:
-        *own, df = floats
-        term = _term(sizes, Row._make([*own, *given[0][len(own) :]]), df, key)
-        return term.log_prob, term
-
-    floats = tuple(float_leaves(given))
-    if not with_gradient:
-        return log_prob(floats)[1], []
-    gradient, term = jax.grad(log_prob, has_aux=True)(floats)
-    return term, list(gradient)
+    Where it is not finite, that gradient is 0.
+    """
+    (_, term, caveat), gradient = gradient_of_first(
+        partial(_term, known, key), given, with_gradient
+    )
+    if known.strict:
+        term = strictly(term)
+    else:
+        (rough,), slopes = gradient_of_first(_rough, given, with_gradient)
+        usable = is_usable(term.log_prob) & jnp.isfinite(sum(x.sum() for x in gradient))
+        pushed = ~usable | has_no_digits(term.log_prob)
+        gradient = [
+            finite_part(jnp.where(usable, own, 0) + jnp.where(pushed, push, 0))
+            for own, push in zip(gradient, slopes, strict=True)
+        ]
+        term = leniently(term, rough)
+    term = term._replace(status=first_failure((term.status != 0, term.status), (True, caveat)))
+    return term, [jnp.where(jnp.isfinite(term.log_prob), x, 0) for x in gradient]

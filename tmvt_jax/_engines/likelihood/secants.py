@@ -17,16 +17,18 @@ from ..._core.kernel import radius
 from ..._core.problem.factor import System, unit_rows
 from ..._numerics.approximations import at_least, at_most
 from ..._numerics.interval import frame
-from ..._numerics.linear import matmul, solve_upper
+from ..._numerics.linear import cholesky_and_inverse, matmul
 from ..._numerics.normal_draw import quick_log_mass
 from ..._numerics.student import is_normal
-from ..dense.lookahead import Fit, backward_root, saddle_sites, variance_floor
+from ..dense.lookahead import Fit, backward_precision, saddle_sites, variance_floor
 from ..dense.saddle import Saddle
 
 # Deviations: for a mild row, and for a barrier. With fewer, large weights return; with more, the
 # typical error grows. `python -m benchmarks.batches correlations tails` shows both.
 _REACH = 3, 5
-_ROUNDS = 2  # The deviations depend on the sites in turn. They start too wide, which is safe.
+# The deviations depend on the sites in turn, and start too wide. With one round, rows beside a
+# barrier have five times the error.
+_ROUNDS = 2
 _AT_WALLS = 0.05  # The narrower parabola's share in the curvature that best predicts errors.
 _WIDER_SCALE = 1.15  # Beyond what `propose` allows for.
 
@@ -56,7 +58,8 @@ def secant_sites(system: System, saddle: Saddle) -> tuple[Fit, Array]:
 
     @jax.jit  # So that the rounds share a trace.
     def refit(precision: Array) -> tuple[Array, Array, Array]:
-        effects = solve_upper(backward_root(rows, precision), system.coupling.T)
+        _, inverse = cholesky_and_inverse(backward_precision(rows, precision))
+        effects = matmul(inverse[::-1, ::-1], system.coupling.T)
         variance = (effects**2).sum(0)
         steep = jnp.sqrt((((shrinkage - precision / (1 + precision)) * variance) ** 2).sum() + 1e-4)
         deviations = _REACH[0] + (_REACH[1] - _REACH[0]) * steep / (1 + steep)
