@@ -56,7 +56,7 @@ check-migration: .venv/dev
 	$(BIN)/python tools/check_migration.py
 
 benchmark: .venv/dev
-	for name in releases first_calls gradients closed_forms hints speed batches accuracy advice peers fields accelerator univariate subgaussian; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in releases first_calls gradients training closed_forms hints speed batches accuracy advice peers fields accelerator univariate subgaussian; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 tables: .venv/dev
 	$(BIN)/python -m benchmarks.tables

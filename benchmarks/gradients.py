@@ -27,8 +27,8 @@ def random_sigma(d: int, *batch: int) -> np.ndarray:
     return root @ root.mT / d
 
 
-def log_probability(key: jax.Array, lower: Any, sigma: Any, n: int, df: float = np.inf) -> Any:
-    return tmvt.probability(key, lower, None, sigma, df, n=n).log_prob
+def log_probability(key: jax.Array, lower: Any, sigma: Any, **options: Any) -> Any:
+    return tmvt.probability(key, lower, None, sigma, **options).log_prob
 
 
 def log_likelihood(key: jax.Array, means: jax.Array, sigma: jax.Array) -> tuple[Any, Any]:
@@ -49,6 +49,7 @@ def program(name: str) -> tuple[Callable[..., Any], tuple]:
     return {
         "GHK": (gradient(partial(ghk.in_a_loop, n=1024)), (bounds, random_sigma(10))),
         "normal": (gradient(ours), (bounds, random_sigma(10))),
+        "strict=False": (gradient(partial(ours, strict=False)), (bounds, random_sigma(10))),
         "df = 5": (gradient(partial(ours, df=5.0)), (bounds, random_sigma(10))),
         "log_likelihood": (gradient(log_likelihood, has_aux=True), (probit_data(equal)[2], equal)),
         "weighted_sample": (gradient(weighted_mean), (bounds[:4], random_sigma(4))),
@@ -66,7 +67,7 @@ def compiled(name: str) -> tuple[float, int]:
 
 
 def beside_ghk(rounds: int = 3) -> None:
-    names = "GHK", "normal", "df = 5"
+    names = "GHK", "normal", "strict=False", "df = 5"
     least = np.min([[in_new_process(compiled, name) for name in names] for _ in range(rounds)], 0)
     for name, (seconds, kernels) in zip(names, least, strict=True):
         print(f"{name}: {seconds:.1f} s, {seconds / least[0, 0]:.1f} GHKs, {kernels:.0f} kernels")
@@ -82,7 +83,7 @@ def beside_release(rounds: int = 2) -> None:
         print(f"{name}: {new:.1f} s against {old:.1f} s, {new / old:.0%}", flush=True)
 
 
-def step_times() -> list[float]:
+def step_times(options: dict[str, Any]) -> list[float]:
     """Elapsed and then CPU, of ours and of the GHK: 128 problems of d = 10 with 32 points."""
     jax.config.update("jax_enable_x64", False)
     lower = np.random.default_rng(1).normal(-0.3, 0.7, (128, 10))
@@ -92,7 +93,7 @@ def step_times() -> list[float]:
         loss = jax.value_and_grad(lambda *x: jax.vmap(partial(f, n=32))(*x).mean(), (1, 2))
         return partial(jax.jit(loss), *batch)
 
-    steps = step(log_probability), step(ghk.unrolled)
+    steps = step(partial(log_probability, **options)), step(ghk.unrolled)
     elapsed, work = best_seconds(*steps, rounds=50), []
     for call in steps * 3:
         start = time.process_time()
@@ -102,8 +103,10 @@ def step_times() -> list[float]:
 
 
 def training_step() -> None:
-    for side, flag in ("this checkout", False), ("the release", True):
-        times = 1e3 * np.reshape(in_new_process(step_times, release=flag), (2, 2))
+    for side in "this checkout", "strict=False", "the release":
+        options = {"strict": False} if side == "strict=False" else {}
+        times = in_new_process(step_times, options, release=side == "the release")
+        times = 1e3 * np.reshape(times, (2, 2))
         for clock, (ours, plain) in zip(("elapsed", "CPU"), times, strict=True):
             print(f"{side}, {clock}: {ours:.1f} ms against {plain:.1f}, {ours / plain:.1f} GHKs")
 

@@ -10,10 +10,12 @@ from examples import (
     censored_fit,
     credit_portfolio,
     dunnett,
+    gp_classifier,
     group_sequential,
     herb_remains,
     multivariate_probit,
     portfolio_tail,
+    probit_head,
     quickstart,
     tobit,
     underwater_noise,
@@ -143,6 +145,45 @@ def test_herb_remains_is_at_the_top_of_the_dense_likelihood():
     assert (
         (figures["draws"].x >= lower[None, None]) & (figures["draws"].x <= upper[None, None])
     ).all()
+
+
+@pytest.mark.guard
+def test_probit_head_nears_the_true_model(float32):
+    figures, (x, signs) = probit_head.main(small=True), probit_head.simulate(1000, 4, seed=3)
+    assert np.isfinite(figures["losses"]).all()
+    loc, loadings = (signs * part for part in probit_head.true_model(x, 4))
+    best = [factor_log_prob(a, -b, np.inf, np.inf) for a, b in zip(loadings, loc, strict=True)]
+    laws = zip(
+        *(np.asarray(figures[f"held-out {k}"], float) for k in ("loc", "sigma")), strict=True
+    )
+    fitted = [stats.multivariate_normal.logcdf(a, cov=b, maxpts=2000, rng=0) for a, b in laws]
+    apart = special.log_ndtr(loc).sum(1)  # The best that a head without correlations can do.
+    assert np.mean(best) - np.mean(fitted) < (np.mean(best) - apart.mean()) / 4
+
+
+@pytest.mark.guard
+def test_gp_classifier_matches_weighted_draws_from_the_prior(float32):
+    figures, (x, signs) = gp_classifier.main(small=True), gp_classifier.simulate(12)
+    points, normals = (
+        np.r_[x, gp_classifier.NEW],
+        np.random.default_rng(0).normal(size=(400_000, 19)),
+    )
+
+    def by_prior(logs):
+        values, vectors = np.linalg.eigh(
+            np.asarray(gp_classifier.kernel(logs, points, points), float)
+        )
+        f = normals @ (vectors * np.sqrt(values.clip(0))).T
+        return special.ndtr(f[:, :12] * signs).prod(1), special.ndtr(f[:, 12:])
+
+    weights, chances = by_prior(logs := np.asarray(figures["logs"], float))
+    assert abs(np.exp(figures["evidence"]) - weights.mean()) < 4 * stats.sem(weights)
+    shares, (value, error, _) = weights / weights.sum(), figures["chances"]
+    judges = np.sqrt(shares**2 @ (chances - shares @ chances) ** 2)
+    assert (np.abs(value - shares @ chances) < 4 * np.hypot(error, judges)).all()
+    top = np.log(weights.mean()) - logs @ logs / 2
+    for moved in logs + np.r_[np.eye(2), -np.eye(2)] / 2:
+        assert np.log(by_prior(moved)[0].mean()) - moved @ moved / 2 < top
 
 
 def test_underwater_noise():
