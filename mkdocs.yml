@@ -36,6 +36,7 @@ nav:
       - statistics.md
       - fields.md
       - gradients.md
+      - training.md
       - speed.md
       - precision.md
       - devices.md
