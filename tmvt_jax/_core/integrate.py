@@ -157,7 +157,7 @@ def whole_integral(
 def _tally_all(
     settings: Settings, with_gradient: bool, integrand: Integrand, key: Array, accuracy: Accuracy
 ) -> Tally:
-    shape, first = settings.exact_shape(), settings.first_segment(accuracy.spent)
+    shape, first = settings.exact_shape(with_gradient), settings.first_segment(accuracy.spent)
     nets = 1 if first.spacing else shape.streams
     points = integrand.points(key, streams=nets, qmc=shape.qmc).up_to(settings.most_points)
     tally_chunk = partial(_tally_chunk, shape=shape, with_gradient=with_gradient)

@@ -34,7 +34,8 @@ _long_run = heavy(wraps(tally_chunks)(lambda *arguments: tally_chunks(*arguments
 def _in_steps(
     settings: Settings, with_gradient: bool, integrand: Integrand, key: Array, accuracy: Accuracy
 ) -> tuple[Integral, list[Array]]:
-    shape, segment = settings.shared_shape(), settings.first_segment(int(accuracy.spent))
+    shape = settings.shared_shape(with_gradient)
+    segment = settings.first_segment(int(accuracy.spent))
     first, cpu = Segment._make(map(np.int32, segment)), settings.facts.cpu
     work, step = shape.groups * shape.size * integrand.work, _long_run if shape.long else _short_run
 

@@ -13,6 +13,8 @@ from jax import Array
 from .._core.problem.definition import MAX_DIMENSION, Loadings
 from .._engines.field.graphs import Pattern
 from .._engines.field.roots import Rooted
+from .._engines.field.schedule import Graph
+from .._interface.platform import on_cpu
 from .._jax.placement import without_mesh
 from .boundary import public
 from .programs import run
@@ -90,6 +92,10 @@ class Structure:
 
     def _rooted(self) -> Rooted:
         raise NotImplementedError
+
+    def _graph(self) -> Graph:
+        assert self._pattern is not None
+        return self._pattern.graph(on_cpu())
 
     def _loadings(self) -> Loadings | None:
         """If it is a few factors and a diagonal."""

@@ -18,8 +18,10 @@ from ..._driver.programs import compiled
 from ..._driver.structure import MOST_PARENTS, MOST_STORED, Structure
 from ..._driver.values import in_working_precision, namespace, refuse_if
 from ..._engines.field import elimination, graphs
-from ..._engines.field.graphs import Graph, Pattern
+from ..._engines.field.graphs import Pattern
+from ..._engines.field.passes import with_spare
 from ..._engines.field.roots import Chain, Rooted
+from ..._engines.field.schedule import Graph
 from ..._interface.platform import or_x64
 from ..._interface.types import MatrixLike
 from ..._numerics.linear import cholesky, invert_lower, matmul
@@ -105,8 +107,7 @@ class Precision(Structure):
 
     def _rooted(self) -> Rooted:
         assert self._pattern is not None
-        pattern = self._pattern
-        return _of_precision(pattern.graph, pattern.node, pattern.places, self.entries)
+        return _of_precision(self._graph(), self._pattern.node, self._pattern.places, self.entries)
 
     def _fault(self) -> str:
         return (
@@ -160,10 +161,10 @@ def _of_precision(graph: Graph, node: Array, places: Array, entries: Array) -> R
     lower, upper = jnp.zeros(2 * count * (k + 1)).at[places].add(entries).reshape(2, count, k + 1)
     diagonal = lower[:, k]
     table = jnp.column_stack([(lower + upper)[:, :k] / 2, diagonal])
-    gain, pivot = elimination.factorise(graph.parents, table)
-    variance = elimination.variances(graph.parents, *lax.stop_gradient((gain, pivot)))
+    gain, pivot = elimination.factorise(graph, table)
+    variance = elimination.variances(graph, *lax.stop_gradient((gain, pivot)))
 
-    size = jnp.sqrt(diagonal[:, None] * elimination.with_spare(diagonal)[graph.parents])
+    size = jnp.sqrt(diagonal[:, None] * with_spare(diagonal)[graph.parents])
     symmetric = (jnp.abs(lower - upper)[:, :k] <= structure.asymmetry_allowed(size) * size).all()
     # The mean of variance * diagonal is how much the entries' rounding is magnified.
     regular = (variance * diagonal).sum() * jnp.finfo(size.dtype).eps < 1e-2 * count**0.5

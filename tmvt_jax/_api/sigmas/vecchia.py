@@ -21,8 +21,9 @@ from ..._driver.programs import compiled
 from ..._driver.structure import MOST_PARENTS, Structure
 from ..._driver.values import in_working_precision, is_concrete, refuse
 from ..._engines.field import graphs
-from ..._engines.field.graphs import Graph, Pattern
+from ..._engines.field.graphs import Pattern
 from ..._engines.field.roots import Chain, Rooted
+from ..._engines.field.schedule import Graph
 from ..._interface.platform import is_x64, or_x64
 from ..._interface.status import FAR_POINTS, NOT_FINITE
 from ..._interface.types import ArrayLike
@@ -92,7 +93,7 @@ class Vecchia(Structure):
 
     def _rooted(self) -> Rooted:
         assert self._pattern is not None
-        return _of_conditionals(self._pattern.graph, self._pattern.node, *self._values)
+        return _of_conditionals(self._graph(), self._pattern.node, *self._values)
 
     @staticmethod
     def _fault() -> str:

@@ -161,7 +161,8 @@ class Settings(NamedTuple):
     doublings: int = 0  # How often the streams may double in length to meet rtol.
     mesh: Mesh | None = None
     progress: Bar | None = None
-    island: int = 0  # If points interact, how many of one stream make a chunk.
+    island: int = 0  # If points interact, how many of one stream do.
+    room: tuple[int, int] = 0, 0  # For the points of islands side by side; and with a gradient.
     facts: Facts = Facts()
 
     @property
@@ -197,10 +198,17 @@ class Settings(NamedTuple):
         one_net = self.points <= MOST_IN_ONE_NET
         return Segment(streams, 0, self.length, spacing=self.length if one_net else 0)
 
-    def shared_shape(self) -> Shape:
+    def _of_islands(self, with_gradient: bool) -> Shape:
+        """Each group is an island. Chunks are equally full, and every device gets one."""
+        room = min(self.room[with_gradient], self.chunk_size or self.points)
+        islands = -(-self.points // (self.island * device_count(self.mesh)))
+        groups = -(-islands // -(-islands // max(room // self.island, 1)))
+        return Shape(MOST_STREAMS, groups, self.island, self.qmc, self.mesh, self.progress, True)
+
+    def shared_shape(self, with_gradient: bool = False) -> Shape:
         """For an eager call, whatever the counts."""
         if self.island:
-            return Shape(MOST_STREAMS, 1, self.island, self.qmc, self.mesh, self.progress, True)
+            return self._of_islands(with_gradient)
         # A power of two for the rows, so that nearby sizes agree on an accelerator's chunk.
         rows = 2 * power_of_two_below(self.rows)
         chunk = points_per_chunk(self.chunk_size, rows, self.facts.cpu, alone=True)
@@ -208,10 +216,10 @@ class Settings(NamedTuple):
         long = self.rows > FEW_ROWS and self.points >= _LONG_RUN
         return Shape(streams, chunk // size, size, self.qmc, self.mesh, self.progress, long)
 
-    def exact_shape(self) -> Shape:
+    def exact_shape(self, with_gradient: bool = False) -> Shape:
         """For these counts alone, with chunks as full as they can be."""
         if self.island:
-            return self.shared_shape()
+            return self._of_islands(with_gradient)
         chunk = points_per_chunk(self.chunk_size, self.rows, self.facts.cpu)
         size = min(_GROUP, power_of_two_below(chunk), power_of_two_below(self.length))
         groups = self.streams * -(-self.length // size)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._core.kernel import radius
 from ..._core.points.chunks import power_of_two_below
@@ -13,10 +13,10 @@ from ..._core.problem.definition import Problem
 from ..._core.rejection import Accepted
 from ..._core.sites import cut
 from ..._jax.hints import heavy
-from ..field.elimination import add_at
 from ..field.engine import FieldEngine
 from ..field.nodes import Field
-from ..field.roots import vacate
+from ..field.passes import add_at, by_node, over_steps, vacate
+from ..field.schedule import Step
 from ..field.tangent import Tangent, tangent_at
 from ..protocol import Options, Request
 from .kernel import ChainWeights
@@ -25,26 +25,23 @@ from .proposal import chain_weights, fit_chain, fit_saddle, propose_lookahead, t
 _ISLANDS = 256, 1024  # The least and the most points, as the cache allows.
 _HELD = 2**19  # Registers times points that stay in a CPU's cache.
 _DEVICE_HELD = 2**26  # Nodes times points: half a gigabyte of float64.
+_DEVICE_BYTES = 2**29  # Of the values in islands that run side by side. Resampling copies them.
 
 
 def _tangents(field: Field, s: Array, centre: Array) -> tuple[Array, ...]:
     """Each node passes its tilt and its tangent's slope on to its parents."""
 
-    def retreat(held: Array, row: Any) -> tuple[Array, Any]:
-        box, mean, gain, register, parent_registers = row
-        tilt, held = vacate(held, register)
-        law = cut(box, s, mean + tilt, 1.0)
-        terms = jnp.stack([law.log_mass - box.log_width, -law.mean * mean, tilt * tilt / 2])
-        return add_at(held, parent_registers, gain * (tilt + law.mean)), (
-            tilt,
-            terms,
-            law.mass_rate,
-        )
+    def retreat(held: Array, step: Step, rows: Any) -> tuple[Array, Any]:
+        (box, mean, gain), (tilt, held) = rows, vacate(held, step)
+        passed = gain * (tilt + cut(box, s, mean + tilt, 1.0).mean)[:, None]
+        return add_at(held, step.parent_registers, passed), tilt
 
-    chain = field.root
-    graph, means = chain.graph, chain.predicted(centre[:, None])[:, 0]
-    rows = field.box, means, chain.gain, graph.register, graph.parent_registers
-    return lax.scan(retreat, jnp.zeros(graph.registers), rows, reverse=True)[1]
+    chain, box = field.root, field.box
+    mean, held = chain.predicted(centre[:, None])[:, 0], jnp.zeros(chain.graph.registers)
+    _, tilt = over_steps(chain.graph, retreat, held, (box, mean, chain.gain), reverse=True)
+    law = cut(box, s, mean + tilt, 1.0)
+    terms = jnp.stack([law.log_mass - box.log_width, -law.mean * mean, tilt * tilt / 2], 1)
+    return tilt, terms, law.mass_rate
 
 
 class ChainEngine(FieldEngine):
@@ -59,7 +56,13 @@ class ChainEngine(FieldEngine):
 
     @classmethod
     def options(cls, problem: Problem, request: Request) -> Options:
-        settings = request.settings.in_islands(request.n, cls.island(problem))
+        graph, settings = problem.sigma.root.graph, request.settings
+        settings = settings.in_islands(request.n, cls.island(problem))
+        if not problem.facts.cpu:
+            entries = _DEVICE_BYTES // problem.loc.dtype.itemsize
+            held = graph.registers + graph.steps.parent_registers[0].size
+            room = entries // held, entries // (held + graph.steps.nodes.size)
+            settings = settings._replace(room=room)
         return super().options(problem, request)._replace(settings=settings)
 
     @classmethod
@@ -78,7 +81,7 @@ class ChainEngine(FieldEngine):
     def tilted(self, tilt: Array, scale: radius.Scale, u: Uniforms) -> tuple[Array, Array]:
         """Log weights, and the nodes' values."""
         island = tilted_weights(self.field, tilt).run(scale, u.at, None, keep=True)
-        return island.log_weight, island.y[: len(tilt)]
+        return island.log_weight, by_node(self.field.root.graph, island.y)
 
     def values_of(self, accepted: Accepted) -> Array:
         return accepted.points[:, 1:].T

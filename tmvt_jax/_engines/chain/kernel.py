@@ -1,9 +1,9 @@
 """The kernel on a chain, with resampling, and its adjoint.
 
 A node is a slot of the kernel (`_core/kernel/slots.py`) whose sums run over its parents alone.
-The points of one chunk are an island, which is one independent run of sequential Monte Carlo:
+Each group of points is an island, which is one independent run of sequential Monte Carlo:
 
-1. Draw the scale, and then the nodes in turn, adding up exact log weights.
+1. Draw the scale, and then the nodes step by step, adding up exact log weights.
 2. Add up each point's first-stage weight too, as in an auxiliary particle filter: how far the
    nodes' masses have been above their sites'.
 3. When the effective size of those falls under half, resample by them. The weights are divided by
@@ -25,19 +25,18 @@ from ..._core.kernel import radius
 from ..._core.kernel.slots import Slot, log_ratio, oriented, own_ends, place
 from ..._core.points.streams import Points, Uniforms, make_points
 from ..._core.problem.definition import Facts
-from ..._jax.hints import materialise
+from ..._jax.hints import all_in_batch, materialise
 from ..._jax.refusals import without_derivative
 from ..._numerics.interval import anchor, locate
-from ..._numerics.linear import matmul, pick, put
+from ..._numerics.linear import matmul, pick
 from ..._numerics.normal_draw import draw
-from ..field.elimination import add_at, take
-from ..field.graphs import Graph
 from ..field.nodes import NO_HESSIAN
+from ..field.passes import add_at, by_node, over_steps, rows_of, set_at, take, vacate, weighted_sums
 from ..field.resampling import key_of, log_inefficiency, systematic, trace_back, without_trend
-from ..field.roots import vacate, weighted_sums
+from ..field.schedule import UNREAD, Graph, Step
 from ..field.warps import draw_scale, stretched_down
 
-_BLOCK = 16  # Nodes between looks at the effective size.
+_BLOCK = 16  # The fewest nodes between looks at the effective size.
 _REGISTERS_A_NODE = 32  # Resampling copies every register. So many take as long as a node.
 
 
@@ -61,21 +60,63 @@ class Guide(NamedTuple):
     precision: Array
 
 
-class Island(NamedTuple):
+class Islands(NamedTuple):
     log_weight: Array  # (n,)
     log_s: Array
-    spread: Array  # (): about n times the variance of the log of the mean weight.
-    # If the paths are kept: the values of the final points, and for each block of nodes the place
-    # that their ancestors had in the island.
-    y: Any  # (over D, n)
+    spread: Array  # For each, about its points times the variance of the log of its mean weight.
+    # If the paths are kept: the values of the final points, and for each block of steps the place
+    # that their ancestors had.
+    y: Any  # (over the steps, width, n)
     lineage: Any  # (blocks, n)
 
 
 class _State(NamedTuple):
     held: Array  # (registers, n)
+    log_s: Array  # (n,)
     log_weight: Array
     first_stage: Array
-    y: Any
+
+
+def island_keys(u: Uniforms) -> Array:
+    return jax.vmap(partial(key_of, u))(jnp.arange(u.starts.shape[-1]))
+
+
+def _in_blocks(graph: Graph) -> Step:
+    """The steps on two leading axes, filled up with idle ones."""
+    steps, nodes = len(graph.steps.nodes), max(_BLOCK, graph.registers // _REGISTERS_A_NODE)
+    blocks = -(-steps // -(-nodes // graph.width))
+    size = -(-steps // blocks)
+
+    def filled(x: Array, fill: int) -> Array:
+        idle = jnp.full((blocks * size - steps, *x.shape[1:]), fill, x.dtype)
+        return jnp.concatenate([x, idle]).reshape(blocks, size, *x.shape[1:])
+
+    return jax.tree.map(filled, graph.steps, Step(len(graph.parents), UNREAD, 0))
+
+
+def _resampled(state: _State, keys: Array, block: Array, wanted: Array) -> tuple[_State, Array]:
+    """With each point's ancestor. An island that has not `wanted` it stays as it is."""
+    places = jnp.arange(len(state.log_s), dtype=jnp.int32)
+
+    def resample(_: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        (held, log_s, log_weight, first_stage), own = carry[0], places.reshape(len(keys), -1)
+        chosen, log_copies = jax.vmap(lambda key, x: systematic(jax.random.fold_in(key, block), x))(
+            keys, first_stage.reshape(own.shape)
+        )
+        moves = jnp.repeat(wanted, own.shape[1])
+        chosen = jnp.where(moves, (own[:, :1] + chosen).ravel(), places)
+        log_weight -= jnp.where(moves, log_copies.ravel(), 0)
+        held, log_s, log_weight = (_columns(x, chosen) for x in (held, log_s, log_weight))
+        return _State(held, log_s, log_weight, jnp.where(moves, 0, first_stage)), chosen
+
+    # A loop of one turn or none, since a branch would copy the registers either way.
+    return lax.fori_loop(0, jnp.where(all_in_batch(~wanted), 0, 1), resample, (state, places))
+
+
+def _columns(x: Array, chosen: Array) -> Array:
+    """x[..., chosen], for which XLA would transpose x and then transpose it back."""
+    index = jnp.broadcast_to(chosen, x.shape)
+    return jnp.take_along_axis(x, index, -1, mode="promise_in_bounds")
 
 
 def _draw_node(
@@ -121,145 +162,130 @@ class ChainWeights(NamedTuple):
     def with_lower_scales(self, factor: Array) -> "ChainWeights":
         return self._replace(scale_knots=stretched_down(self.scale_knots, factor))
 
+    def _add_step(
+        self, u_at: Callable[[Any], Array], s: Array, carry: tuple[Array, ...], step: Step
+    ) -> tuple[tuple[Array, ...], Array]:
+        """To the registers, and to each place's sums for the two weights. Also gives its values."""
+        held, *totals = carry
+
+        def of_node(node: Nodes, guide: Guide, sums: Array, u: Array) -> tuple[Array, ...]:
+            value, ratio, (mean, log_mass) = _draw_node(node, s, sums, u, self.facts)
+            x, multiplier = mean - guide.centre[0] - guide.centre[1] * s, guide.multiplier
+            site = x * (multiplier[0] + multiplier[1] * s - guide.precision * x / 2)
+            return materialise(value), ratio, log_mass - site
+
+        nodes, guide, rows = rows_of((self.nodes, self.guide, self.rows), step)
+        sums = materialise(weighted_sums(rows, held, step))
+        u = materialise(jax.vmap(u_at)(jnp.minimum(step.nodes + 1, len(self.rows))))
+        values, *terms = jax.vmap(of_node)(nodes, guide, sums, u)
+        live = step.nodes[:, None] < len(self.rows)
+        totals = [total + jnp.where(live, x, 0) for total, x in zip(totals, terms, strict=True)]
+        return (set_at(held, step.registers, values), *totals), values
+
     def run(
-        self, scale: radius.Scale, u_at: Callable[[Any], Array], key: Array | None, *, keep: bool
-    ) -> Island:
-        """`u_at(1 + i)` is node i's uniforms. Without a key there is no resampling."""
-        graph, n, count = self.graph, len(scale.log_s), len(self.rows)
-        blocks = count // _BLOCK + 1
+        self, scale: radius.Scale, u_at: Callable[[Any], Array], keys: Array | None, *, keep: bool
+    ) -> Islands:
+        """`u_at(1 + i)` is node i's uniforms. Each island has a key, or there is no resampling."""
+        n, blocks = len(scale.log_s), _in_blocks(self.graph)
+        count, islands = len(blocks.nodes), 1 if keys is None else len(keys)
 
-        def add_block(block: Array, state: _State, s: Array) -> _State:
-            def add_node(i: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-                (held, log_weight, first_stage, y), u = carry
-                node, (centre, multiplier, precision), rows, register, parent_registers = (
-                    jax.tree.map(
-                        lambda x: pick(x, i),
-                        (self.nodes, self.guide, self.rows, graph.register, graph.parent_registers),
-                    )
-                )
-                sums = materialise(weighted_sums(rows, held, parent_registers))
-                value, ratio, (mean, log_mass) = _draw_node(node, s, sums, u, self.facts)
-                x, value = mean - centre[0] - centre[1] * s, materialise(value)
-                first_stage += log_mass - x * (
-                    multiplier[0] + multiplier[1] * s - precision * x / 2
-                )
-                y = None if y is None else put(y, value, i)
-                # Made a step ahead, so that XLA stores them and does not hash again at each use.
-                return _State(put(held, value, register), log_weight + ratio, first_stage, y), u_at(
-                    i + 2
-                )
+        def add_block(state: _State, block: tuple[Array, Step]) -> tuple[_State, Any]:
+            (number, steps), s = block, radius.to_scale(state.log_s)
+            start = state.held, *[jnp.zeros((self.graph.width, n))] * 2
+            (held, *terms), y = lax.scan(partial(self._add_step, u_at, s), start, steps)
+            weights = (sum(jnp.unstack(x), old) for old, x in zip(state[2:], terms, strict=True))
+            state = _State(held, state.log_s, *weights)
+            if keys is None:
+                return state, (y if keep else None, None, jnp.zeros(1), jnp.zeros(1))
+            s, log_weight, first_stage = (x.reshape(islands, -1) for x in (s, *state[2:]))
+            if self.scale_knots is not None:
+                first_stage = jax.vmap(without_trend)(first_stage, s)
+            # Sums stay small, and keep their digits in float32.
+            level, inefficiency = log_weight.max(1), jax.vmap(log_inefficiency)(first_stage)
+            state = state._replace(
+                log_weight=(log_weight - level[:, None]).ravel(),
+                first_stage=(first_stage - first_stage.max(1, keepdims=True)).ravel(),
+            )
+            uneven = (inefficiency > jnp.log(2)) & (number < count - 1)
+            state, chosen = _resampled(state, keys, number, uneven)
+            paths = (y, chosen) if keep else (None, None)
+            return state, (*paths, level, jnp.where(uneven, inefficiency, 0))
 
-            first = block * _BLOCK
-            stop = jnp.minimum(first + _BLOCK, count)
-            return lax.fori_loop(first, stop, add_node, (state, u_at(first + 1)))[0]
-
-        def add_epoch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            """Nodes until the first-stage weights are uneven, and then resampling."""
-            first, state, log_s, levels, ancestors, spread = carry
-            s = radius.to_scale(log_s)
-
-            def is_even(inner: tuple[Array, _State, Array]) -> Array:
-                block, state, _ = inner
-                if key is None:
-                    return block < blocks
-                young = (block - first) * _BLOCK * _REGISTERS_A_NODE < graph.registers
-                even = ~(log_inefficiency(state.first_stage) > jnp.log(2))
-                return (block < blocks) & (young | even)
-
-            def advance(inner: tuple[Array, _State, Array]) -> tuple[Array, _State, Array]:
-                block, state, levels = inner
-                state = add_block(block, state, s)
-                if self.scale_knots is not None:
-                    state = state._replace(first_stage=without_trend(state.first_stage, s))
-                # Sums stay small, and keep their digits in float32.
-                level = state.log_weight.max() if key is not None else jnp.zeros(())
-                state = state._replace(
-                    log_weight=state.log_weight - level,
-                    first_stage=state.first_stage - state.first_stage.max(),
-                )
-                return block + 1, state, put(levels, level, block)
-
-            block, state, levels = lax.while_loop(is_even, advance, (first, state, levels))
-            if key is None:
-                return block, state, log_s, levels, ancestors, spread
-            first_stage = jnp.where(block < blocks, state.first_stage, 0)
-            chosen, log_copies = systematic(jax.random.fold_in(key, block), first_stage)
-            chosen = jnp.where(block < blocks, chosen, places)
-            log_weight = (state.log_weight - log_copies)[chosen]
-            state = _State(state.held[:, chosen], log_weight, jnp.zeros(n), state.y)
-            ancestors = None if ancestors is None else put(ancestors, chosen, block - 1)
-            spread += log_inefficiency(first_stage)
-            return block, state, log_s[chosen], levels, ancestors, spread
-
-        y = jnp.zeros((blocks * _BLOCK, n)) if keep else None
-        places = jnp.arange(n, dtype=jnp.int32)
-        ancestors = jnp.tile(places, (blocks, 1)) if keep and key is not None else None
-        state = _State(jnp.zeros((graph.registers, n)), scale.log_weight, jnp.zeros(n), y)
-        carry = jnp.int32(0), state, scale.log_s, jnp.zeros(blocks), ancestors, jnp.zeros(())
-        _, state, log_s, levels, ancestors, spread = lax.while_loop(
-            lambda carry: carry[0] < blocks, add_epoch, carry
+        start = _State(jnp.zeros((self.graph.registers, n)), *scale, jnp.zeros(n))
+        state, (y, ancestors, levels, spreads) = lax.scan(
+            add_block, start, (jnp.arange(count), blocks)
         )
-        y, lineage = (state.y, None) if ancestors is None else trace_back(ancestors, state.y)
-        spread += log_inefficiency(state.log_weight)
-        return Island(state.log_weight + levels.sum(), log_s, spread, y, lineage)
+        y = None if y is None else lax.collapse(y, 0, 2)
+        y, lineage = (y, None) if ancestors is None else trace_back(ancestors, y)
+        log_weight = state.log_weight.reshape(islands, -1)
+        spread = spreads.sum(0) + jax.vmap(log_inefficiency)(log_weight)
+        log_weight += levels.sum(0)[:, None]
+        return Islands(log_weight.ravel(), state.log_s, spread, y, lineage)
 
     def reverse(
-        self, island: Island, u_at: Callable[[Any], Array], shares: Array
+        self, islands: Islands, u_at: Callable[[Any], Array], shares: Array
     ) -> tuple[Array, Nodes, Array, Array]:
         """The cotangents of the rows, the nodes, log s and the nodes' uniforms."""
-        graph, y = self.graph, island.y
-        s, pull_s = jax.vjp(radius.to_scale, island.log_s)
+        graph, y = self.graph, lax.collapse(islands.y, 0, 2)
+        s, pull_s = jax.vjp(radius.to_scale, islands.log_s)
 
-        def retreat(carry: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
-            (held, on_s), (i, node, rows, register, parents, parent_registers) = carry, row
-            values = take(y, parents)
-            on_value, held = vacate(held, register)
-            _, pull = jax.vjp(
-                lambda *x: partial(_draw_node, facts=self.facts)(*x)[:2],
-                node,
-                s,
-                matmul(rows, values),
-                u_at(i + 1),
+        def of_node(node: Nodes, sums: Array, u: Array, on_value: Array) -> tuple[Any, ...]:
+            _, pull = jax.vjp(lambda *x: _draw_node(*x, self.facts)[:2], node, s, sums, u)
+            return pull((on_value, shares))
+
+        def retreat(carry: tuple[Array, Array], step: Step, own: Any) -> tuple[Any, Any]:
+            (held, on_s), (coordinates, nodes, rows, parent_places) = carry, own
+            values, (on_values, held) = take(y, parent_places), vacate(held, step)
+            u = materialise(jax.vmap(u_at)(coordinates))
+            on_nodes, more_on_s, on_sums, on_u = jax.vmap(of_node)(
+                nodes, matmul(rows, values), u, on_values
             )
-            on_node, more_on_s, on_sums, on_u = pull((on_value, shares))
-            held = add_at(held, parent_registers, matmul(rows.T, on_sums))
-            return (held, on_s + more_on_s), (matmul(on_sums, values.T), on_node, on_u)
+            on_s += jnp.where(step.nodes[:, None] < len(self.rows), more_on_s, 0)
+            held = add_at(held, step.parent_registers, matmul(rows.mT, on_sums))
+            return (held, on_s), (matmul(on_sums, values.mT), on_nodes, on_u)
 
-        order = jnp.arange(len(self.rows), dtype=jnp.int32)
-        rows = order, self.nodes, self.rows, graph.register, graph.parents, graph.parent_registers
-        start = jnp.zeros((graph.registers, len(s))), jnp.zeros_like(s)
-        (_, on_s), (on_rows, on_nodes, on_u) = lax.scan(retreat, start, rows, reverse=True)
-        return on_rows, on_nodes, pull_s(on_s)[0], on_u
+        # The spare parent has no weight, so any node's values will do for it.
+        parent_places = take(jnp.append(graph.place, graph.place[0]), graph.parents)
+        own = jnp.arange(1, self.dimension, dtype=jnp.int32), self.nodes, self.rows, parent_places
+        start = jnp.zeros((graph.registers, len(s))), jnp.zeros((graph.width, len(s)))
+        (_, on_s), (on_rows, on_nodes, on_u) = over_steps(graph, retreat, start, own, reverse=True)
+        return on_rows, on_nodes, pull_s(on_s.sum(0))[0], on_u
 
-    def _island(self, u: Uniforms, *, keep: bool) -> tuple[Island, Callable[[Any], Array]]:
-        """And the uniforms that made its final points."""
+    def _islands(self, u: Uniforms, *, keep: bool) -> tuple[Islands, Callable[[Any], Array]]:
+        """And the uniforms that made their final points."""
         scale = draw_scale(self.scale_knots, self.df, u.at(0))
-        island = self.run(scale, u.at, key_of(u), keep=keep)
-        return island, lambda k: u.at(k)[pick(island.lineage, jnp.maximum(k - 1, 0) // _BLOCK)]
+        islands = self.run(scale, u.at, island_keys(u), keep=keep)
+
+        def u_at(coordinate: Any) -> Array:
+            place = pick(jnp.append(0, self.graph.place), coordinate)
+            block = place // (islands.y[..., 0].size // len(islands.lineage))
+            return take(u.at(coordinate), pick(islands.lineage, block))
+
+        return islands, u_at
 
     def weigh(self, u: Uniforms, *, with_gradient: bool) -> tuple[Array, Callable[[Array], Any]]:
         fixed = without_derivative(self, NO_HESSIAN)
-        island, u_at = fixed._island(u, keep=with_gradient)
+        islands, u_at = fixed._islands(u, keep=with_gradient)
 
         def pull_back(shares: Array) -> ChainWeights:
-            on_rows, on_nodes, _, _ = fixed.reverse(island, u_at, shares)
+            on_rows, on_nodes, _, _ = fixed.reverse(islands, u_at, shares)
             on_df = jax.grad(
                 lambda df: matmul(draw_scale(self.scale_knots, df, u_at(0)).log_weight, shares)
             )(fixed.df)
             zeros = jax.tree.map(jnp.zeros_like, fixed)
             return zeros._replace(rows=on_rows, nodes=on_nodes, df=on_df)
 
-        return island.log_weight, pull_back
+        return islands.log_weight, pull_back
 
     def weighted_values(self, u: Uniforms) -> tuple[Array, Array, Array]:
         """Log weights, log s and (D, n) values."""
-        island, _ = self._island(u, keep=True)
-        return island.log_weight, island.log_s, island.y[: len(self.rows)]
+        islands, _ = self._islands(u, keep=True)
+        return islands.log_weight, islands.log_s, by_node(self.graph, islands.y)
 
     def weighted_uniforms(self, u: Uniforms) -> tuple[Array, Callable[[Any], Array]]:
         """Log weights, and the uniforms that `transport` takes to the same points."""
-        island, u_at = self._island(u, keep=True)
-        return island.log_weight, u_at
+        islands, u_at = self._islands(u, keep=True)
+        return islands.log_weight, u_at
 
     def transport(self, u: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """For (dimension, n) uniforms: the log weights, their gradient, and what `values` needs."""
@@ -268,7 +294,7 @@ class ChainWeights(NamedTuple):
         island = self.run(scale, u_at, None, keep=True)
         _, _, on_log_s, on_u = self.reverse(island, u_at, ones)
         gradient = jnp.concatenate([pull_scale(radius.Scale(on_log_s, ones))[0][None], on_u])
-        return island.log_weight, gradient, (island.log_s, island.y[: len(self.rows)])
+        return island.log_weight, gradient, (island.log_s, by_node(self.graph, island.y))
 
     def values(self, key: Array, log_s: Array, y: Array) -> Array:
         return y

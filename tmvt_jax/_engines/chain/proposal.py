@@ -21,20 +21,22 @@ from ..._core.kernel.slots import Slot
 from ..._core.points.streams import uniforms
 from ..._core.problem.rows import infinity
 from ..._core.sites import Sites
-from ..._numerics.linear import choose_tree, matmul, put
+from ..._numerics.linear import choose_tree
 from ..field import scales
-from ..field.elimination import eliminate, take, with_spare
+from ..field.elimination import eliminate
 from ..field.nodes import Field
-from ..field.resampling import key_of
+from ..field.passes import over_steps, set_at, take, weighted_sums, with_spare
 from ..field.roots import Chain
+from ..field.schedule import Step
 from ..field.sites import Fit, Marginals, propagate
-from .kernel import ChainWeights, Guide, Nodes
+from .kernel import ChainWeights, Guide, Nodes, island_keys
 
 _ROUNDS = 30  # A limit. The fit need only be close, since the weights correct it.
 _WORDS = 4  # Of 32 random signs each, from which the variances come.
 # Crowded nodes under one-sided bounds do best near the first, and loosely linked ones the last.
 _TEMPERING = (0.1, 0.2, 0.33, 0.5, 0.8)
 _PILOT = 256  # Points.
+_MOST_SIDE_BY_SIDE = 2**21  # Nodes times parents, up to which a device has room for all temperings.
 
 
 class Messages(NamedTuple):
@@ -68,19 +70,19 @@ def _messages(chain: Chain, sites: Sites, mean: Array, *, on_prior: bool = False
     k, predicted = chain.gain.shape[1], chain.predicted(mean)
     table = jnp.column_stack([chain.gain, sites.precision, sites.shift, mean, predicted])
 
-    def step(node: Array, row: Array) -> tuple[Array, Array, Array, Array]:
-        gain, (shrinkage,), pull, mean, predicted = jnp.split(table[node], (k, k + 1, k + 3, k + 5))
+    def update(row: Array, given: Array) -> tuple[Array, Array]:
+        gain, (shrinkage,), pull, mean, predicted = jnp.split(given, (k, k + 1, k + 3, k + 5))
         links, own, slope = row[:k], jnp.maximum(row[k], 0), row[k + 1 :]
         if on_prior:
             shrinkage, pull = _after_messages(Sites(shrinkage, pull), own)
         kept = (1 - shrinkage) / (1 + own)
         moved = kept * (predicted + slope + own * mean) + pull
-        passed = jnp.outer(gain, moved - predicted) - jnp.outer(links, moved - mean)
-        right = jnp.stack([gain, gain - links])
-        return right * jnp.stack([1, -kept])[:, None], right, passed, row.at[k].set(own)
+        left = jnp.stack([gain, gain - links], 1)
+        passed = jnp.stack([mean - predicted, moved - mean], 1)
+        return left, jnp.concatenate([left * jnp.stack([1, -kept])[None], passed])
 
-    rows = eliminate(chain.graph.parents, jnp.zeros((len(mean), k + 3)), step)
-    return Messages(rows[:, :k], rows[:, k], rows[:, k + 1 :])
+    rows = eliminate(chain.graph, jnp.zeros((len(mean), k + 3)), update, table)
+    return Messages(rows[:, :k], jnp.maximum(rows[:, k], 0), rows[:, k + 1 :])
 
 
 def _marginals(
@@ -95,17 +97,17 @@ def _marginals(
     centre = (chain.predicted(mean) + messages.slope + messages.own[:, None] * mean) * own[:, None]
     gap = free[:, None] * centre + sites.shift - mean
 
-    def advance(held: Array, row: Any) -> tuple[Array, Any]:
-        register, parent_registers, gain, free, gap, sd, words = row
-        bits = (words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None] & 1).ravel()
-        by_parents = matmul(gain, take(held, parent_registers))
-        value = free * by_parents + jnp.concatenate([gap, jnp.where(bits > 0, sd, -sd)])
-        return put(held, value, register), (by_parents[:2], (by_parents[2:] ** 2).mean())
+    def advance(held: Array, step: Step, rows: Any) -> tuple[Array, Any]:
+        gain, free, gap, sd, words = rows
+        bits = lax.collapse(words[..., None] >> jnp.arange(32, dtype=jnp.uint32)[None, None] & 1, 1)
+        by_parents = weighted_sums(gain[:, None], held, step)[:, 0]
+        values = free * by_parents + jnp.hstack([gap, jnp.where(bits > 0, sd, -sd)])
+        variance = (by_parents[:, 2:] ** 2).mean(1)
+        return set_at(held, step.registers, values), (by_parents[:, :2], variance)
 
-    rows = graph.register, graph.parent_registers, gain, free, gap, jnp.sqrt(free * own), signs
-    _, (shift, variance) = lax.scan(
-        advance, jnp.zeros((graph.registers, 2 + 32 * signs.shape[1])), rows
-    )
+    rows = gain, free[:, None], gap, jnp.sqrt(free * own)[:, None], signs
+    held = jnp.zeros((graph.registers, 2 + 32 * signs.shape[1]))
+    _, (shift, variance) = over_steps(graph, advance, held, rows)
     step = free[:, None] * shift + gap
 
     # The best length for that step: its energy in the messages, over that with nothing dropped.
@@ -196,35 +198,44 @@ def tilted_weights(field: Field[Chain], tilt: Array) -> ChainWeights:
 
 
 def propose_lookahead(key: Array, field: Field[Chain], fit: Fit) -> Lookahead:
-    """One loop runs all the pilots, so that they share their code and their uniforms."""
-    temperings, tried = jnp.array(_TEMPERING), len(_TEMPERING)
-    normal = field.facts.normal
+    """One loop runs all the pilots, so that they share their code and their uniforms.
+
+    An accelerator tries the temperings side by side, in one turn of it.
+    """
+    normal, together = field.facts.normal, not field.facts.cpu
+    together &= field.root.gain.size <= _MOST_SIDE_BY_SIDE
+    temperings = jnp.array(_TEMPERING).reshape((1, -1) if together else (-1, 1))
+    tried = len(temperings)
 
     def pilot(state: tuple[Any, scales.Trials], number: Array) -> tuple[Any, None]:
         (best, trials), log_s, trial = state, fit.log_s, jnp.maximum(number - tried, 0)
         if not normal:  # The first trial is at the fit's own scale, and so are the temperings.
             log_s = scales.next_scale(trials, trial, field.df)
-        tempering = temperings[jnp.minimum(number, tried - 1)]
-        lookahead = lax.cond(
-            number < tried, lambda: _lookahead(field.root, fit, tempering), lambda: best[0]
-        )
-        weights = chain_weights(field, lookahead)
-        u = uniforms(weights.points(key, streams=1), 0, _PILOT)
-        scale = radius.Scale(jnp.full(_PILOT, log_s), jnp.zeros(_PILOT))
-        island = weights.run(scale, u.at, key_of(u), keep=False)
-        # A narrow proposal has large weights that a pilot seldom meets.
-        score = island.spread * (1 + tempering)
-        best = choose_tree((number < tried) & (score < best[1]), (lookahead, score), best)
-        log_mass = jax.nn.logsumexp(island.log_weight)
+
+        def run(tempering: Array) -> tuple[tuple[Lookahead, Array], Array]:
+            lookahead = lax.cond(
+                number < tried, lambda: _lookahead(field.root, fit, tempering), lambda: best[0]
+            )
+            weights = chain_weights(field, lookahead)
+            u = uniforms(weights.points(key, streams=1), 0, _PILOT)
+            scale = radius.Scale(jnp.full(_PILOT, log_s), jnp.zeros(_PILOT))
+            island = weights.run(scale, u.at, island_keys(u), keep=False)
+            # A narrow proposal has large weights that a pilot seldom meets.
+            score = jnp.nan_to_num(island.spread[0], nan=jnp.inf, posinf=jnp.inf) * (1 + tempering)
+            return (lookahead, score), jax.nn.logsumexp(island.log_weight)
+
+        pilots = jax.vmap(run)(temperings[jnp.minimum(number, tried - 1)])
+        own, log_mass = jax.tree.map(lambda x: x[jnp.argmin(pilots[0][1])], pilots)
+        best = choose_tree((number < tried) & (own[1] < best[1]), own, best)
         return (best, scales.with_trial(trials, trial, log_s, log_mass)), None
 
     # Zeros are the prior, which stands if the fit has failed.
-    shapes = jax.eval_shape(_lookahead, field.root, fit, temperings[0])
+    shapes = jax.eval_shape(_lookahead, field.root, fit, temperings[0, 0])
     prior = (
         jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
         jnp.full((), jnp.inf, float),
     )
     start = prior, scales.first_trials(fit.log_s, fit.curvature, field.df)
-    pilots = jnp.arange(tried + (0 if normal else scales.TRIALS))
-    ((best, _), trials), _ = lax.scan(pilot, start, pilots)
+    turns = jnp.arange(tried + (0 if normal else scales.TRIALS))
+    ((best, _), trials), _ = lax.scan(pilot, start, turns)
     return best if normal else best._replace(scale_knots=scales.scale_knots(trials, field.df))

@@ -6,29 +6,13 @@ its conditional mean reads.
 
 import hashlib
 import heapq
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
-# Register 0 is for the spare node, which is always zero, and 1 for nodes that nothing reads.
-_FIRST_REGISTER = 2
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Graph:
-    """For D nodes. Number D is a spare one, which fills the lists that have under k parents.
-
-    A node's value is held in a register until its last child has read it, so few are held at once.
-    """
-
-    parents: Any  # (D, k)
-    register: Any  # (D,)
-    parent_registers: Any  # (D, k)
-    registers: int = field(metadata={"static": True})
+from .schedule import Graph, scheduled
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +38,13 @@ class Pattern:
         return isinstance(other, Pattern) and self._digest == other._digest
 
     @cached_property
-    def graph(self) -> Graph:
-        count, k = self.parents.shape
-        last_child = np.zeros(count + 1, int)
-        np.maximum.at(last_child, self.parents.ravel(), np.repeat(np.arange(count), k))
-        register, registers = np.zeros(count + 1, np.int32), _FIRST_REGISTER
-        leases: list[tuple[int, int]] = []
-        for node, until in enumerate(last_child[:-1].tolist()):
-            if until <= node:
-                register[node] = 1
-                continue
-            if leases and leases[0][0] <= node:
-                own = heapq.heappop(leases)[1]
-            else:
-                own, registers = registers, registers + 1
-            register[node] = own
-            heapq.heappush(leases, (until, own))
-        return Graph(self.parents, register[:-1], register[self.parents], registers)
+    def _graphs(self) -> dict[bool, Graph]:
+        return {}
+
+    def graph(self, cpu: bool) -> Graph:
+        if cpu not in self._graphs:
+            self._graphs[cpu] = scheduled(self.parents, cpu)
+        return self._graphs[cpu]
 
 
 def of_points(points: np.ndarray, neighbours: int, *, merge: bool) -> Pattern:

@@ -1,5 +1,7 @@
 """Resampling the points of an island, and tracing the survivors back."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -34,10 +36,10 @@ def without_trend(first_stage: Array, s: Array) -> Array:
     return first_stage
 
 
-def key_of(u: Uniforms) -> Array:
-    """A key for these points alone, from their last coordinate's seeds."""
-    key = jax.random.wrap_key_data(u.seeds[-1, :2, 0], impl="threefry2x32")
-    return jax.random.fold_in(key, u.starts.ravel()[0])
+def key_of(u: Uniforms, group: Any = 0) -> Array:
+    """A key for one group of these points alone, from its last coordinate's seeds."""
+    key = jax.random.wrap_key_data(u.seeds[-1, :2, group], impl="threefry2x32")
+    return jax.random.fold_in(key, u.starts.ravel()[group])
 
 
 def systematic(key: Array, first_stage: Array) -> tuple[Array, Array]:
@@ -55,5 +57,4 @@ def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:
     blocks, n = ancestors.shape
     places = jnp.arange(n, dtype=jnp.int32)
     _, lineage = lax.scan(lambda later, own: (own[later],) * 2, places, ancestors, reverse=True)
-    y = jnp.take_along_axis(y.reshape(blocks, -1, n), lineage[:, None], 2)
-    return y.reshape(-1, n), lineage
+    return jnp.take_along_axis(y.reshape(blocks, -1, n), lineage[:, None], 2).reshape(y.shape), lineage

@@ -3,7 +3,7 @@
 Arrays of points have the nodes or the normals on their first axis.
 """
 
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,9 @@ from jax import Array, lax
 
 from ..._core.problem.density import log_density_at
 from ..._jax.hints import materialise
-from ..._numerics.linear import cholesky, matmul, pick, put, solve_lower
-from .elimination import add_at, take, with_spare
-from .graphs import Graph
-
-# Parents. Up to here, and for many points, a sum of terms is faster than a gather and a product.
-_MOST_UNROLLED = 32
+from ..._numerics.linear import cholesky, matmul, solve_lower
+from .passes import add_at, over_steps, set_at, take, vacate, weighted_sums, with_spare
+from .schedule import Graph, Step
 
 
 class Factors(NamedTuple):
@@ -98,45 +95,23 @@ class Chain(NamedTuple):
         return lax.map(jax.checkpoint(of_point), y.T), self.sd
 
 
-def weighted_sums(weights: Array, held: Array, registers: Array) -> Array:
-    """weights @ held[registers], for a few rows of weights."""
-    if len(registers) > min(_MOST_UNROLLED, held.shape[1] // 8):
-        return matmul(weights, take(held, registers))
-    return reduce(
-        jnp.add,
-        (weights[:, j, None] * pick(held, registers[j])[None] for j in range(len(registers))),
-    )
-
-
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 @partial(jax.jit, static_argnums=0)
 def _solve(transposed: bool, graph: Graph, gain: Array, right: Array) -> Array:
     """(I - gain)^-1 @ right, or the same with the transpose."""
 
-    def forward(held: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        register, parent_registers, gain, right = row
-        value = materialise(right + weighted_sums(gain[None], held, parent_registers)[0])
-        return put(held, value, register), value
+    def forward(held: Array, step: Step, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        gain, right = rows
+        values = materialise(right + weighted_sums(gain[:, None], held, step)[:, 0])
+        return set_at(held, step.registers, values), values
 
-    def backward(held: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        register, parent_registers, gain, right = row
-        passed, held = vacate(held, register)
-        return add_at(held, parent_registers, jnp.outer(gain, right + passed)), right + passed
+    def backward(held: Array, step: Step, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        (gain, right), (passed, held) = rows, vacate(held, step)
+        values = right + passed
+        return add_at(held, step.parent_registers, gain[..., None] * values[:, None]), values
 
-    rows, held = (
-        (graph.register, graph.parent_registers, gain, right),
-        jnp.zeros((graph.registers, right.shape[1])),
-    )
-    return lax.scan(backward if transposed else forward, held, rows, reverse=transposed)[1]
-
-
-def vacate(held: Array, register: Array) -> tuple[Array, Array]:
-    """What a register holds, and the registers with that one empty.
-
-    The zeros are made from what was read, which tells XLA that it may write in place.
-    """
-    value = materialise(take(held, register[None])[0])
-    return value, add_at(held, register[None], -value[None])
+    advance, held = backward if transposed else forward, jnp.zeros((graph.registers, right.shape[1]))
+    return over_steps(graph, advance, held, (gain, right), reverse=transposed)[1]
 
 
 def _solve_forward(
@@ -151,8 +126,11 @@ def _solve_backward(transposed: bool, kept: tuple, cotangent: Array) -> tuple[No
     on_right = _solve(not transposed, graph, gain, cotangent)
     children, parents = (solution, on_right) if transposed else (on_right, solution)
     parents = with_spare(parents)
-    on_gain = lax.map(lambda row: matmul(take(parents, row[0]), row[1]), (graph.parents, children))
-    return None, on_gain, on_right
+
+    def of_step(_: None, __: Step, rows: tuple[Array, Array]) -> tuple[None, Array]:
+        return None, matmul(take(parents, rows[0]), rows[1][..., None])[..., 0]
+
+    return None, over_steps(graph, of_step, None, (graph.parents, children))[1], on_right
 
 
 _solve.defvjp(_solve_forward, _solve_backward)
