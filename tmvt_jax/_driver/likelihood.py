@@ -42,7 +42,7 @@ from .structure import Structure, is_large
 from .threads import map_batches
 from .values import namespace, on_host, validate
 
-_BATCH, _DEVICE_BATCH = 2**12, 2**16  # Rows times the entries of each one's matrices.
+_BATCH, _DEVICE_BATCH = 2**12, 2**18  # Rows times the entries of each one's matrices.
 _SIZES = (2, 4, 8, 12, 16, 24, 32)  # Of d, under a derivative. Every row pays for the padding.
 
 

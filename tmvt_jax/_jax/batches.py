@@ -3,13 +3,12 @@
 `vmap` would give each problem its own chunk of points, all at once. Here its rule does better:
 
 1. On a mesh, each device takes its share of the problems.
-2. On an accelerator, problems take turns, as many at a time as fit in `_MOST_ENTRIES`.
+2. On an accelerator, problems take turns, as many at a time as fit in memory.
 
 The derivative of a program with `remat` is another, which starts again from the arguments. So a
 gradient stores nothing between turns, and no value leaves with the type that it had inside.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,6 +27,7 @@ from .placement import Placement, mesh_of, retyped
 from .rules import lasting_jvp
 
 _MOST_ENTRIES = 2**25  # A quarter of a gigabyte of float64. A gradient takes up to 7 times that.
+_POINTS_BYTES = 2**30  # For a loop over points, which has its gradient inside it already.
 _BLOCK = 2**16  # Entries of an array that, with a few like it, stays in a CPU's cache.
 
 Flat = Callable[..., Sequence[Array]]
@@ -36,6 +36,7 @@ Flat = Callable[..., Sequence[Array]]
 class Handling(NamedTuple):
     remat: bool = False
     mesh: AbstractMesh | None = None  # To divide a batch over. Its axes are automatic.
+    entries: int | None = None  # That a turn may hold, if not `_MOST_ENTRIES`.
 
 
 _REMAT = Handling(remat=True)
@@ -46,12 +47,13 @@ def in_one_piece(f: Flat, operands: Sequence[Any], handling: Handling) -> list[A
     return _whole.bind(*operands, program=jax.make_jaxpr(f)(*operands), handling=handling)
 
 
-def taking_turns(f: Callable[..., Any]) -> Callable[..., Any]:
+def taking_turns(f: Callable[..., Any], entries: int | None = None) -> Callable[..., Any]:
     """`in_one_piece`, for a function of pytrees."""
 
     def call(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(f, return_shape=True)(*arguments)
-        results = _whole.bind(*jax.tree.leaves(arguments), program=program, handling=Handling())
+        handling = Handling(entries=entries)
+        results = _whole.bind(*jax.tree.leaves(arguments), program=program, handling=handling)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
@@ -63,7 +65,8 @@ def problem_by_problem(f: Callable[..., Any], together: int = 1) -> Callable[...
     On a CPU `vmap` takes only so many problems together that their points stay in the cache.
     Elsewhere it takes as many as fit in memory. A higher derivative is that of the plain f.
     """
-    looped = lasting_jvp(_in_groups(f, together) if on_cpu() else taking_turns(f))
+    entries = _POINTS_BYTES // jnp.result_type(float).itemsize
+    looped = lasting_jvp(_in_groups(f, together) if on_cpu() else taking_turns(f, entries))
     looped.defjvp(lambda primals, tangents: jax.jvp(f, primals, tangents))
     return looped
 
@@ -219,18 +222,18 @@ def _transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr, handl
     return _merged([None] * len(operands), linear, in_one_piece(pulled, values, handling))
 
 
-def _in_turns(f: Flat, operands: Sequence[Array], batched: list[int]) -> Sequence[Array]:
+def _in_turns(f: Flat, operands: Sequence[Array], batched: list[int], entries: int | None = None) -> Sequence[Array]:
     """f takes any number of problems, on the first axis of the `batched` operands."""
     size, program = len(operands[batched[0]]), jax.make_jaxpr(f)(*operands)
-    turns = 1 if on_cpu() else min(math.ceil(peak_entries(program) / _MOST_ENTRIES), size)
+    turns = 1 if on_cpu() else min(-(-peak_entries(program) // (entries or _MOST_ENTRIES)), size)
     if turns <= 1:
-        return _whole.bind(*operands, program=program, handling=Handling())
+        return _whole.bind(*operands, program=program, handling=Handling(entries=entries))
     each = -(-size // turns)
     order = jnp.minimum(jnp.arange(-(-size // each) * each), size - 1).reshape(-1, each)
 
     def turn(problems: Array) -> list[Array]:
         own = _merged(operands, batched, [operands[k][problems] for k in batched])
-        return in_one_piece(f, own, _REMAT)
+        return in_one_piece(f, own, Handling(remat=True, entries=entries))
 
     return [lax.collapse(x, 0, 2)[:size] for x in lax.map(turn, order)]
 
@@ -271,7 +274,7 @@ def _batch(
     def over_batch(*operands: Array) -> Sequence[Array]:
         if mesh is not None and divides:
             return _on_devices(f, operands, batched, mesh)
-        return _in_turns(f, operands, batched)
+        return _in_turns(f, operands, batched, handling.entries)
 
     # An outer vmap meets the same rule.
     results = in_one_piece(over_batch, operands, handling._replace(mesh=None if divides else mesh))

@@ -20,11 +20,15 @@ def product(a: Array, b: Array) -> Array:
     return _product.bind(as_varying(a, axes), as_varying(b, axes))
 
 
+def _as_sum(a: Array, b: Array) -> Array:
+    """It fuses with the work around it. An accelerator's matrix unit is for far larger ones."""
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
+
+
 def _plain(a: Array, b: Array) -> Array:
-    """A small product with a vector is a plain sum, which fuses with the work around it."""
     (rows, terms), columns = a.shape[-2:], b.shape[-1]
     if min(rows, columns) == 1 and max(rows, terms, columns) <= FUSED:
-        return (a[..., None] * b[..., None, :, :]).sum(-2)
+        return _as_sum(a, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -57,7 +61,7 @@ _product.def_impl(_plain)
 _product.def_abstract_eval(
     lambda a, b: a.update(shape=(*a.shape[:-1], b.shape[-1]), weak_type=False)
 )
-mlir.register_lowering(_product, mlir.lower_fun(_plain, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_as_sum, multiple_results=False))
 mlir.register_lowering(_product, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")
 ad.defbilinear(
     _product,

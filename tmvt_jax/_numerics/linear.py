@@ -88,17 +88,19 @@ def _one_at_a_time(routine: Callable[..., Any], *, small: Callable[..., Any] | N
             return jax.vmap(routine, [0 if b else None for b in batched])(*operands)
 
         def in_turn() -> Any:
-            if small is not None and operands[0].shape[-1] <= _SMALL:
-                last = (
-                    jnp.moveaxis(x, 0, -1)
-                    if b
-                    else jnp.broadcast_to(x[..., None], (*x.shape, size))
-                    for x, b in zip(operands, batched, strict=True)
-                )
-                return jnp.moveaxis(small(*last), -1, 0)
             return lax.map(member, jnp.arange(size))
 
-        results = lax.platform_dependent(cpu=in_turn, default=together) if size else together()
+        def as_arrays() -> Any:
+            last = (
+                jnp.moveaxis(x, 0, -1) if b else jnp.broadcast_to(x[..., None], (*x.shape, size))
+                for x, b in zip(operands, batched, strict=True)
+            )
+            return jnp.moveaxis(small(*last), -1, 0)  # type: ignore[misc]
+
+        ways = {"cpu": in_turn}
+        if small is not None and operands[0].shape[-1] <= _SMALL:
+            ways = {"cpu": as_arrays, "tpu": as_arrays}  # A TPU's own routines compile slowly.
+        results = lax.platform_dependent(**ways, default=together) if size else together()
         return results, jax.tree.map(lambda _: True, results)
 
     return looped

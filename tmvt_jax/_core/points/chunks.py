@@ -29,6 +29,7 @@ _GROUP = 32  # Points: a few vectors, and as many as the shortest streams in com
 # separate nets, but can only estimate its own (`net_error`).
 MOST_IN_ONE_NET = 2100
 _FEWEST_ISLANDS = 9  # Fewer streams than for nets, since large islands are better than many.
+_MOST_ON_DEVICE = 2**20  # Points. Each has some tens of numbers beside its coordinates.
 _LONG_RUN = 11_000  # Points. Above the default, whose first call should be short.
 
 
@@ -57,6 +58,11 @@ def points_per_chunk(
         return 768 if alone else 448
     # About 128 MB an array, and enough points to fill a device.
     return min(2**17, max(2**12, 2**24 // dimension))
+
+
+def device_entries() -> int:
+    """Of half a gigabyte: the one large array that an estimate on an accelerator may hold."""
+    return 2**29 // jnp.result_type(float).itemsize
 
 
 def whole_points(dimension: int, most: int) -> int:
@@ -162,7 +168,7 @@ class Settings(NamedTuple):
     mesh: Mesh | None = None
     progress: Bar | None = None
     island: int = 0  # If points interact, how many of one stream do.
-    room: tuple[int, int] = 0, 0  # For the points of islands side by side; and with a gradient.
+    room: tuple[int, int] = 0, 0  # For the points of islands side by side; and with their paths.
     facts: Facts = Facts()
 
     @property
@@ -198,32 +204,39 @@ class Settings(NamedTuple):
         one_net = self.points <= MOST_IN_ONE_NET
         return Segment(streams, 0, self.length, spacing=self.length if one_net else 0)
 
-    def _of_islands(self, with_gradient: bool) -> Shape:
+    def _of_islands(self, paths: bool) -> Shape:
         """Each group is an island. Chunks are equally full, and every device gets one."""
-        room = min(self.room[with_gradient], self.chunk_size or self.points)
+        room = min(self.room[paths], self.chunk_size or self.points)
         islands = -(-self.points // (self.island * device_count(self.mesh)))
         groups = -(-islands // -(-islands // max(room // self.island, 1)))
         return Shape(MOST_STREAMS, groups, self.island, self.qmc, self.mesh, self.progress, True)
 
-    def shared_shape(self, with_gradient: bool = False) -> Shape:
-        """For an eager call, whatever the counts."""
+    def _chunk(self, rows: int, paths: bool, *, alone: bool = False) -> int:
+        """Weights alone take a tenth of the memory, so an accelerator needs fewer chunks."""
+        chunk = points_per_chunk(self.chunk_size, rows, self.facts.cpu, alone=alone)
+        if paths or self.facts.cpu or self.chunk_size:
+            return chunk
+        share = 2 * power_of_two_below(self.points // device_count(self.mesh))
+        return max(chunk, min(share, device_entries() // rows, _MOST_ON_DEVICE))
+
+    def shared_shape(self, paths: bool = True) -> Shape:
+        """For an eager call, whatever the counts. `paths` is whether the points are kept."""
         if self.island:
-            return self._of_islands(with_gradient)
+            return self._of_islands(paths)
         # A power of two for the rows, so that nearby sizes agree on an accelerator's chunk.
-        rows = 2 * power_of_two_below(self.rows)
-        chunk = points_per_chunk(self.chunk_size, rows, self.facts.cpu, alone=True)
+        chunk = self._chunk(2 * power_of_two_below(self.rows), paths, alone=True)
         size, streams = min(_GROUP, power_of_two_below(chunk)), MOST_STREAMS if self.qmc else 1
         long = self.rows > FEW_ROWS and self.points >= _LONG_RUN
         return Shape(streams, chunk // size, size, self.qmc, self.mesh, self.progress, long)
 
-    def exact_shape(self, with_gradient: bool = False) -> Shape:
+    def exact_shape(self, paths: bool = True) -> Shape:
         """For these counts alone, with chunks as full as they can be."""
         if self.island:
-            return self._of_islands(with_gradient)
-        chunk = points_per_chunk(self.chunk_size, self.rows, self.facts.cpu)
+            return self._of_islands(paths)
+        chunk, devices = self._chunk(self.rows, paths), device_count(self.mesh)
         size = min(_GROUP, power_of_two_below(chunk), power_of_two_below(self.length))
         groups = self.streams * -(-self.length // size)
-        chunks = -(-groups // (chunk // size))
+        chunks = devices * -(-groups // (devices * (chunk // size)))
         return Shape(self.streams, -(-groups // chunks), size, self.qmc, self.mesh, self.progress)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.kernel import radius
-from ..._core.points.chunks import power_of_two_below
+from ..._core.points.chunks import device_entries, power_of_two_below
 from ..._core.points.streams import Uniforms
 from ..._core.problem.definition import Problem
 from ..._core.rejection import Accepted
@@ -25,7 +25,6 @@ from .proposal import chain_weights, fit_chain, fit_saddle, propose_lookahead, t
 _ISLANDS = 256, 1024  # The least and the most points, as the cache allows.
 _HELD = 2**19  # Registers times points that stay in a CPU's cache.
 _DEVICE_HELD = 2**26  # Nodes times points: half a gigabyte of float64.
-_DEVICE_BYTES = 2**29  # Of the values in islands that run side by side. Resampling copies them.
 
 
 def _tangents(field: Field, s: Array, centre: Array) -> tuple[Array, ...]:
@@ -59,10 +58,9 @@ class ChainEngine(FieldEngine):
         graph, settings = problem.sigma.root.graph, request.settings
         settings = settings.in_islands(request.n, cls.island(problem))
         if not problem.facts.cpu:
-            entries = _DEVICE_BYTES // problem.loc.dtype.itemsize
             held = graph.registers + graph.steps.parent_registers[0].size
-            room = entries // held, entries // (held + graph.steps.nodes.size)
-            settings = settings._replace(room=room)
+            kept = held + graph.steps.nodes.size
+            settings = settings._replace(room=(device_entries() // held, device_entries() // kept))
         return super().options(problem, request)._replace(settings=settings)
 
     @classmethod

@@ -36,7 +36,7 @@ from ..field.resampling import key_of, log_inefficiency, systematic, trace_back,
 from ..field.schedule import UNREAD, Graph, Step
 from ..field.warps import draw_scale, stretched_down
 
-_BLOCK = 16  # The fewest nodes between looks at the effective size.
+_FEWEST_NODES, _FEWEST_STEPS = 16, 8  # Between looks at the effective size.
 _REGISTERS_A_NODE = 32  # Resampling copies every register. So many take as long as a node.
 
 
@@ -83,8 +83,8 @@ def island_keys(u: Uniforms) -> Array:
 
 def _in_blocks(graph: Graph) -> Step:
     """The steps on two leading axes, filled up with idle ones."""
-    steps, nodes = len(graph.steps.nodes), max(_BLOCK, graph.registers // _REGISTERS_A_NODE)
-    blocks = -(-steps // -(-nodes // graph.width))
+    steps, nodes = len(graph.steps.nodes), max(_FEWEST_NODES, graph.registers // _REGISTERS_A_NODE)
+    blocks = -(-steps // max(nodes // graph.width, _FEWEST_STEPS))
     size = -(-steps // blocks)
 
     def filled(x: Array, fill: int) -> Array:

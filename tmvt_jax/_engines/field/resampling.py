@@ -46,7 +46,8 @@ def systematic(key: Array, first_stage: Array) -> tuple[Array, Array]:
     """Each new point's ancestor, and the log of each old point's expected number of copies."""
     copies = len(first_stage) * jax.nn.softmax(first_stage)
     marks = jnp.arange(len(first_stage)) + jax.random.uniform(key)
-    return jnp.searchsorted(jnp.cumsum(copies)[:-1], marks).astype(jnp.int32), jnp.log(copies)
+    ancestors = jnp.searchsorted(jnp.cumsum(copies)[:-1], marks, method="scan_unrolled")
+    return ancestors.astype(jnp.int32), jnp.log(copies)
 
 
 def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:
