@@ -39,5 +39,4 @@ def main(small: bool = False) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

@@ -41,10 +41,11 @@ def main(small: bool = False) -> dict[str, float]:
         step, state = update(gradient(parameters), state)
         parameters = optax.apply_updates(parameters, step)
 
-    # The gradient is smooth, and its differences save compiling jax.hessian.
+    # The gradient is smooth, and its differences save compiling jax.hessian. The step is wide
+    # enough for float32.
     hessian = (
-        np.array([gradient(parameters + h) - gradient(parameters - h) for h in 1e-4 * np.eye(4)])
-        / 2e-4
+        np.array([gradient(parameters + h) - gradient(parameters - h) for h in 1e-2 * np.eye(4)])
+        / 2e-2
     )
     errors = np.sqrt(np.diag(np.linalg.inv(size * hessian)))
     figures = {}
@@ -55,5 +56,4 @@ def main(small: bool = False) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

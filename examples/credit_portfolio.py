@@ -51,5 +51,4 @@ def main(small: bool = False) -> dict[str, tmvt.Estimate]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

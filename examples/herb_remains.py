@@ -64,5 +64,4 @@ def main(small: bool = False) -> dict:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

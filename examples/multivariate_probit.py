@@ -50,5 +50,9 @@ def main(small: bool = False) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
+    # SciPy's line search and the small differences above need float64.
+    if jax.default_backend() == "tpu":
+        print("A TPU has no float64, so this runs on the CPU.")
+        jax.config.update("jax_default_device", "cpu")
     jax.config.update("jax_enable_x64", True)
     main()

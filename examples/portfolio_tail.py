@@ -27,7 +27,7 @@ def main(small: bool = False) -> dict[str, float]:
     print(f"probability {chance.prob:.3e}, give or take {chance.rel_error:.2%}")
     print(f"expected shortfall {loss.value:.3f}% +- {loss.std_error:.3f}")
     print(f"its slope in the threshold {by_threshold:.3f}, in df {by_df:.3f}")
-    print("and in each asset's scale", np.round(by_scale, 3))
+    print("and in each asset's scale", np.asarray(by_scale, float).round(3))
     return {
         "shortfall": float(loss.value),
         "error": float(loss.std_error),
@@ -36,5 +36,4 @@ def main(small: bool = False) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

@@ -14,9 +14,8 @@ def main(small: bool = False) -> dict[str, float]:
     estimate_key, sample_key = jax.random.split(jax.random.key(0))
 
     estimate = tmvt.probability(estimate_key, 0.0, np.inf, sigma=sigma, df=10)
-    print(
-        f"P(all {d} coordinates > 0) = {estimate.prob:.4g}, give or take {estimate.rel_error:.2%}"
-    )
+    prob = np.exp(float(estimate.log_prob))  # In float32, estimate.prob is 0 below 1e-38.
+    print(f"P(all {d} coordinates > 0) = {prob:.4g}, give or take {estimate.rel_error:.2%}")
 
     draws = tmvt.sample(sample_key, 0.0, np.inf, sigma=sigma, df=10, n=1000)
     print(f"{len(draws.x)} exact draws at acceptance {draws.acceptance:.0%}; the first begins")
@@ -25,5 +24,4 @@ def main(small: bool = False) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

@@ -45,5 +45,4 @@ def main(small: bool = False) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

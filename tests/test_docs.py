@@ -18,11 +18,31 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_code_runs(page):
-    namespace = {}
+def test_code_runs(page, request):
+    if page.name == "README.md":
+        request.getfixturevalue("float32")
+    namespace, x64 = {}, jax.config.jax_enable_x64
     with jax.numpy_rank_promotion("allow"):
         for block in blocks(page):
             exec(compile(block, page.name, "exec"), namespace)
+            assert jax.config.jax_enable_x64 == x64
+
+
+def test_nothing_turns_x64_on_without_regard_to_the_device():
+    """A TPU has no float64. The question must be on the same line or one of the three before."""
+    sources = [("README.md", block) for block in blocks(ROOT / "README.md")]
+    sources += [(path.name, path.read_text()) for path in (ROOT / "examples").glob("*.py")]
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        cells = json.loads(path.read_text())["cells"]
+        sources += [(path.name, "".join(c["source"])) for c in cells if c["cell_type"] == "code"]
+    # Reading the setting, turning it off and putting back what it was `before` are harmless.
+    turns_on = re.compile(r"""enable_x64(?!$|["'], (False|before)\))""", re.IGNORECASE)
+    for name, source in sources:
+        lines = source.splitlines()
+        for i, line in enumerate(lines):
+            if turns_on.search(line):
+                near = "\n".join(lines[max(i - 3, 0) : i + 1])
+                assert re.search(r'jax\.default_backend\(\) [!=]= "tpu"', near), (name, line)
 
 
 def outputs(notebook):

@@ -24,13 +24,13 @@ from examples import (
 from .judges import factor_log_prob, naive_draws, output_of, run_python
 
 
-def test_quickstart():
+def test_quickstart(float32):
     figures = quickstart.main(small=True)
     assert abs(figures["log_prob"] + 15.65876208) < 5 * figures["rel_error"]
 
 
 @pytest.mark.slow
-def test_tobit_matches_a_long_gibbs_run():
+def test_tobit_matches_a_long_gibbs_run(float32):
     figures = tobit.main(small=True)
     assert figures["log_prob"] == pytest.approx(-394.59, abs=0.02)
     assert figures["acceptance"] == pytest.approx(0.41, abs=0.015)
@@ -44,7 +44,7 @@ def test_tobit_matches_a_long_gibbs_run():
 
 
 @pytest.mark.slow
-def test_dunnett():
+def test_dunnett(float32):
     figures = dunnett.main(small=True)
     control, *sizes = figures["sizes"]
     loadings, df = np.sqrt(sizes / (sizes + control)), figures["sizes"].sum() - len(sizes) - 1
@@ -59,7 +59,7 @@ def test_dunnett():
 
 
 @pytest.mark.slow
-def test_group_sequential_boundaries_are_the_tabulated_ones():
+def test_group_sequential_boundaries_are_the_tabulated_ones(float32):
     figures = group_sequential.main(small=True)
     assert figures["Pocock"] == pytest.approx([2.413] * 5, abs=1e-3)
     assert figures["O'Brien-Fleming"][-1] == pytest.approx(2.040, abs=1e-3)
@@ -86,7 +86,7 @@ def test_multivariate_probit_is_at_the_top_of_scipys_likelihood():
 
 
 @pytest.mark.slow
-def test_bayesian_probit_matches_weighted_draws_from_the_prior():
+def test_bayesian_probit_matches_weighted_draws_from_the_prior(float32):
     figures, prior = (
         bayesian_probit.main(small=True),
         np.random.default_rng(0).normal(size=(10**6, 6)),
@@ -100,6 +100,7 @@ def test_bayesian_probit_matches_weighted_draws_from_the_prior():
 
 @pytest.mark.slow
 def test_portfolio_tail():
+    """In float64, unlike the program, since the last check is finer than float32."""
     example, figures = portfolio_tail, portfolio_tail.main(small=True)
     sigma = example.CORRELATION * np.outer(example.SCALES, example.SCALES)
     losses = naive_draws(8 * 10**6, example.THRESHOLD, np.inf, sigma, example.DF) @ example.WEIGHTS
@@ -109,14 +110,14 @@ def test_portfolio_tail():
 
 
 @pytest.mark.slow
-def test_censored_fit_recovers_the_parameters():
+def test_censored_fit_recovers_the_parameters(float32):
     figures = censored_fit.main(small=True)
     for name, true in censored_fit.TRUTH.items():
         assert abs(figures[name] - true) < 4 * figures[f"{name} error"] < 0.5
 
 
 @pytest.mark.slow
-def test_credit_portfolio_matches_simulated_factors():
+def test_credit_portfolio_matches_simulated_factors(float32):
     example, rng, count = credit_portfolio, np.random.default_rng(0), 200_000
     sigma = example.assets(400, example.MARKET)
     s = np.sqrt(rng.chisquare(example.DF, (count, 1)) / example.DF)
@@ -128,7 +129,7 @@ def test_credit_portfolio_matches_simulated_factors():
 
 
 @pytest.mark.slow
-def test_herb_remains_is_at_the_top_of_the_dense_likelihood():
+def test_herb_remains_is_at_the_top_of_the_dense_likelihood(float32):
     figures, (places, lower, upper) = herb_remains.main(small=True), herb_remains.load(14)
     distance = np.linalg.norm(places[:, None] - places[None], axis=-1)
 
