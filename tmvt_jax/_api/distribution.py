@@ -34,6 +34,7 @@ from .._interface.results import Draws, Estimate, Expectation, Proposed, Weighte
 from .._interface.status import Status, first_failure, has_value
 from .._interface.types import ArrayLike, BoundLike, KeyLike, MatrixLike
 from .._jax.hints import light
+from .._numerics import accurate
 from .pickles import law_attributes, law_state
 from .sample import reported_draws
 
@@ -132,19 +133,21 @@ class TruncatedMVT:
         null = self._solution.engine.has_flat_side & has_value(self.status)
         log_prob = jnp.where(null, -jnp.inf, self._mass.log_prob)
         bound = jnp.where(null, -jnp.inf, self._mass.log_upper_bound)
-        return self._mass._replace(log_prob=log_prob, prob=jnp.exp(log_prob), log_upper_bound=bound)
+        return self._mass._replace(
+            log_prob=log_prob, prob=accurate.exp(log_prob), log_upper_bound=bound
+        )
 
     @property
     @public
     def acceptance(self) -> Array:
         """The share of proposals that `sample` can expect to accept."""
-        return jnp.exp(jnp.minimum(self._mass.log_prob - self._solution.log_envelope(), 0))
+        return accurate.exp(jnp.minimum(self._mass.log_prob - self._solution.log_envelope(), 0))
 
     @public
     def rel_error_bound(self, n: int) -> Array:
         """A guaranteed bound on the relative standard error of tilting with n plain points."""
         gap = self._solution.with_matrix(self._problem).log_gap()
-        return jnp.sqrt(jnp.expm1(jnp.maximum(gap, 0)) / as_count("n", n))
+        return jnp.sqrt(accurate.expm1(jnp.maximum(gap, 0)) / as_count("n", n))
 
     @public
     def sample(self, key: KeyLike, n: int = 1000, *, max_proposals: int | None = None) -> Draws:
@@ -259,7 +262,7 @@ class TruncatedMVT:
         points, shape = self._as_points(real_values("x", align_points("x", x, self._labels)))
         log_mass, status = self._solution.log_mass_below(points, self._effort)
         report(status)
-        values = jnp.exp(jnp.minimum(log_mass - self._mass.log_prob, 0))
+        values = accurate.exp(jnp.minimum(log_mass - self._mass.log_prob, 0))
         return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
 
     @public

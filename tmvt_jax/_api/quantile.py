@@ -15,6 +15,7 @@ from .._driver.quantile import Search, critical_value
 from .._driver.values import in_working_precision, namespace, refuse, report, validate
 from .._interface.results import Quantile
 from .._interface.types import ArrayLike, KeyLike, MatrixLike
+from .._numerics import accurate
 
 
 @public
@@ -72,8 +73,9 @@ def quantile(
     side = {"lower": 1, "upper": -1, "both": 0}[tail]
     problem, frame = centred_together(given, side, key=key)
     xp, p = namespace(p), p.astype(float)  # In NumPy, float64 until its logs are taken.
+    logs = np if xp is np else accurate
     with np.errstate(all="ignore"):
-        odds = (-1 if outside else 1) * (xp.log(p) - xp.log1p(-p))
+        odds = (-1 if outside else 1) * (logs.log(p) - logs.log1p(-p))
     result = critical_value(key, problem, in_working_precision(xp.asarray(odds)), Search(tail, n))
     result = restored_point(result, frame)
     report(result.status)

@@ -20,6 +20,7 @@ from jax import Array, lax
 from .._jax.batches import problem_by_problem
 from .._jax.hints import light
 from .._jax.rules import float_leaves
+from .._numerics import accurate
 from .points.chunks import Segment, Settings, Shape, accumulate, chunk_count, chunk_of
 from .points.progress import tick
 from .points.streams import Points, Uniforms
@@ -93,7 +94,7 @@ def _summarise(tally: Tally, accuracy: Accuracy, first: Segment, *, kind: str) -
     """`kind` is that of the streams, from `Settings`."""
     by_stream, n, streams = tally.linear[0], tally.length, first.streams
     mean, size = by_stream.sum(), n.astype(by_stream.dtype)
-    log_mean, per_mean = tally.log_peak + jnp.log(mean), 1 / jnp.where(mean > 0, mean, 1)
+    log_mean, per_mean = tally.log_peak + accurate.log(mean), 1 / jnp.where(mean > 0, mean, 1)
     second_moment = lax.stop_gradient(tally.quadratic * per_mean**2)
     plain_variance, means = jnp.maximum(second_moment - 1, 0) / (size - 1), by_stream * per_mean
     if kind == "plain":
@@ -106,9 +107,9 @@ def _summarise(tally: Tally, accuracy: Accuracy, first: Segment, *, kind: str) -
         )
         seen = jnp.where((first.spacing > 0) & accuracy.smooth, of_one, seen)
     if kind == "islands":  # Their means are about lognormal, and a few understate its spread.
-        of_logs = replicate_error(jnp.log(means + 1e-30), count=streams)
-        seen = jnp.maximum(seen, jnp.sqrt(jnp.expm1(of_logs**2 * streams) / streams))
-    at_most = jnp.exp(accuracy.log_rare_mass - lax.stop_gradient(log_mean))
+        of_logs = replicate_error(accurate.log(means + 1e-30), count=streams)
+        seen = jnp.maximum(seen, jnp.sqrt(accurate.expm1(of_logs**2 * streams) / streams))
+    at_most = accurate.exp(accuracy.log_rare_mass - lax.stop_gradient(log_mean))
     unseen = jnp.fmin(accuracy.sharpness / size, at_most)
     effective_size = jnp.where(mean > 0, size / second_moment, 0)
     return Integral(log_mean, jnp.sqrt(seen**2 + unseen**2), effective_size, n)

@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from .._interface.status import Status, first_failure
 from .._jax.hints import heavy
 from .._jax.refusals import without_derivative
+from .._numerics import accurate
 from .points.chunks import device_count, on_each_device
 from .points.progress import Bar, tick
 from .points.streams import Points, Uniforms, uniforms
@@ -91,7 +92,7 @@ class Run(NamedTuple):
 
 
 def _accepts(log_chance: Array, u: Array) -> Array:
-    return u < jnp.exp(log_chance)
+    return u < accurate.exp(log_chance)
 
 
 @heavy
@@ -124,7 +125,7 @@ def resume(
             tick(progress, accepted - run.accepted)
         before = run.accepted + jnp.cumsum(accept) - accept
         counted = before[np.arange(per_round) // LOT * LOT] < jnp.maximum(n, 1)
-        chances = jnp.exp(jnp.stack([log_chance, 2 * log_chance])) - run.chance[:, None]
+        chances = accurate.exp(jnp.stack([log_chance, 2 * log_chance])) - run.chance[:, None]
         chance = run.chance + jnp.where(counted[None], chances, 0).sum(1) / (
             run.rounds * per_round + counted.sum()
         )

@@ -22,7 +22,7 @@ from jax import Array
 from .._interface.results import Quantile
 from .._interface.status import Status, first_failure, has_value, precision_status
 from .._jax.hints import light
-from .._numerics import student_quantile
+from .._numerics import accurate, student_quantile
 from .._numerics.approximations import by_precision
 from .._numerics.linear import matmul
 from .._numerics.student import log1mexp
@@ -54,8 +54,8 @@ class _Axis(NamedTuple):
 
     def bound(self, x: Array, tail: str) -> Array:
         if tail == "both":
-            return self.scale * jnp.exp(x)
-        return (1 if tail == "lower" else -1) * (self.centre + self.scale * jnp.sinh(x))
+            return self.scale * accurate.exp(x)
+        return (1 if tail == "lower" else -1) * (self.centre + self.scale * accurate.sinh(x))
 
 
 class _State(NamedTuple):
@@ -81,7 +81,7 @@ def side_odds(log_prob: Array, rel_error: Array, status: Array) -> Odds:
     """An estimate that fails is taken to be too small to resolve."""
     log_prob = jnp.minimum(jnp.where(has_value(status), log_prob, -jnp.inf), -1e-7)
     status = jnp.where(status == Status.TOLERANCE_NOT_MET, jnp.int32(Status.OK), status)
-    return Odds(log_prob - log1mexp(log_prob), rel_error / -jnp.expm1(log_prob), status)
+    return Odds(log_prob - log1mexp(log_prob), rel_error / -accurate.expm1(log_prob), status)
 
 
 @light
@@ -108,13 +108,13 @@ def first_state(problem: Problem, odds: Array, *, tail: str) -> tuple[_Axis, _St
     if tail == "both":
         centre, shift = jnp.abs(centre), jnp.abs(shift)
     m, faces = problem.sizes.rows, problem.sizes.rows * (2 if tail == "both" else 1)
-    real, log_p, log_rest = jnp.arange(len(sd)) < m, *jax.nn.log_sigmoid(jnp.stack([odds, -odds]))
+    real, log_p, log_rest = jnp.arange(len(sd)) < m, *accurate.log_sigmoid(jnp.stack([odds, -odds]))
 
     def largest(values: Array) -> Array:
         return jnp.where(real, values, -jnp.inf).max()
 
     # Each bound leaves room to spare, for the noise of the estimate. P(1 / s > t) < 7 P(T > t).
-    log_tails = jnp.stack([log_p, log_p, log_rest, log_rest]) - jnp.log(
+    log_tails = jnp.stack([log_p, log_p, log_rest, log_rest]) - accurate.log(
         jnp.stack([4, 28, 4 * faces, 28 * faces])
     )
     # A first guess: Sidak's rule, for rows worth m^0.8 independent ones.
@@ -129,10 +129,10 @@ def first_state(problem: Problem, odds: Array, *, tail: str) -> tuple[_Axis, _St
     axis, limit = _Axis(largest(centre), scale), by_precision(sd, 500.0, 65.0)
     ends = jnp.stack([low, guess, high])
     if tail == "both":  # No density passes 0.4 / sd, but for the noncentral t's larger values of s.
-        least = jnp.log(sd.max() / scale) + log_p - 2
-        ends = jnp.fmax(jnp.log(ends / scale), least)
+        least = accurate.log(sd.max() / scale) + log_p - 2
+        ends = jnp.fmax(accurate.log(ends / scale), least)
     else:
-        ends = jnp.arcsinh((ends - axis.centre) / scale)
+        ends = accurate.arcsinh((ends - axis.centre) / scale)
     margin = by_precision(sd, 1e-9, 1e-5)
     low, x, high = jnp.clip(ends, -limit, limit) + jnp.array([-margin, 0, margin])
     x = jnp.where((low < x) & (x < high), x, (low + high) / 2)

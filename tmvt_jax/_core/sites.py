@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax.hints import between_stages
+from .._numerics import accurate
 from .._numerics.approximations import LOG_ROOT_2PI, at_least, at_most, by_precision
 from .._numerics.interval import anchor, far_density, far_offset, frame, is_anchored, locate
 from .._numerics.normal import anchored_moments
@@ -60,11 +61,11 @@ def cut(intervals: Any, s: Array, mean: Array, sd: Any, *, exact: bool = False) 
     )
     if exact:
         scaled, offset, variance = anchored_moments(near, width, order=2)
-        log_mass, per_mass = scaled - start**2 / 2 - LOG_ROOT_2PI, jnp.exp(-scaled)
+        log_mass, per_mass = scaled - start**2 / 2 - LOG_ROOT_2PI, accurate.exp(-scaled)
     else:
         mass, offset, _ = mass_and_mean(near, width)
         log_mass, per_mass = quick_log_mass(near, width), 1 / mass
-    at_near = jnp.exp(jnp.where(anchored, 0, -near * near / 2)) * per_mass
+    at_near = accurate.exp(jnp.where(anchored, 0, -near * near / 2)) * per_mass
     at_far = far_density(near, width) * per_mass
     far_shrinkage = at_far * (far_offset(near, width) - offset)
     shrinkage = at_near * jnp.where(anchored, offset, offset - near) + far_shrinkage

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics import accurate
 from .._numerics.approximations import at_least, at_most
 from .._numerics.linear import cholesky, diagonal
 from .problem.checks import indefinite_by_rounding
@@ -41,7 +42,7 @@ def rough_log_mass(
     finite = jnp.isfinite(gaps)
     gaps = jnp.where(finite, jnp.where(finite, gaps, 0) * per_sd[None], gaps)
     distances, df = jax.nn.softplus(at_most(gaps, 1e15)), at_most(df, _LARGEST_DF)
-    terms = -(df + 1) / 2 * jnp.log1p(distances**2 / df)
+    terms = -(df + 1) / 2 * accurate.log1p(distances**2 / df)
     return terms.max() if outside else terms.sum()
 
 
@@ -57,5 +58,5 @@ def has_no_digits(log_mass: Array) -> Array:
 
 def as_impossible(log_mass: Array) -> Array:
     """For an event of probability 0: at most that of a side of vanishing width."""
-    excess = jnp.maximum(log_mass - jnp.log(vanishing_width(log_mass)), 0)
+    excess = jnp.maximum(log_mass - accurate.log(vanishing_width(log_mass)), 0)
     return log_mass - lax.stop_gradient(excess)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._interface.results import Estimate, Plan
 from .._interface.status import Status, first_failure, has_value, is_invalid, precision_status
 from .._jax.failures import finite_part, nan_unless
+from .._numerics import accurate
 from .integrate import Integral
 from .points.tally import FEW_POINTS
 from .problem.definition import Problem
@@ -101,7 +102,7 @@ def conclude(
     log_prob = final(log_prob - lax.stop_gradient(excess))
     return Estimate(
         log_prob=log_prob,
-        prob=nan_unless(good, jnp.exp(jnp.where(good, log_prob, 0)), problem),
+        prob=nan_unless(good, accurate.exp(jnp.where(good, log_prob, 0)), problem),
         rel_error=jnp.where(good, rel_error, jnp.nan),
         log_upper_bound=final(findings.log_upper_bound),
         n=integral.n,
@@ -154,7 +155,7 @@ def rounding_of_row(
     )
     moved, widened = _slips(lower, upper, centre, reach, own)
     count = jnp.maximum((moved > 0).sum(), 1)
-    unitless = log_prob + jnp.where(lower == upper, jnp.log(own), 0).sum()
+    unitless = log_prob + jnp.where(lower == upper, accurate.log(own), 0).sum()
     error = jnp.sqrt(_depth(unitless, df, count) / count * (moved**2).sum())
     error = jnp.where(jnp.isfinite(log_prob), error + jnp.linalg.norm(widened), 0)
     return error, finite_part(error * jnp.sign(jnp.clip(centre, lower, upper) - centre))

@@ -19,12 +19,12 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, get_abstract_mesh
 
-from .._interface.platform import TPU_FLOAT64, is_x64, on_cpu, platform
+from .._interface.platform import on_cpu, refuse_x64_on_a_tpu
 from .._jax.batches import is_batched
 from .._jax.placement import NO_MESH, gathered, mesh_of, on_arrays, spec_like, without_mesh
 from .._jax.settings import own_settings
 from .traced import MeshFound, Run, run_traced, watching_for_a_mesh
-from .values import is_concrete, under_jit, warn_caller
+from .values import is_concrete, under_jit
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -46,6 +46,7 @@ def public(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             arrays = [x for x in leaves if isinstance(x, Array)]
             if is_concrete(arrays) and not under_jit():
                 return _run_eagerly(run, leaves)
+            refuse_x64_on_a_tpu()
             given = (x.abstract_mesh for x in leaves if isinstance(x, Mesh))
             meshes = get_abstract_mesh(), *given, *map(mesh_of, arrays)
             mesh = next((mesh for mesh in meshes if not mesh.empty), NO_MESH)
@@ -90,8 +91,7 @@ def _run_eagerly(run: Run, leaves: Sequence[Any]) -> Any:
                 return run_traced(run, leaves, context)
         if home is not None:
             stack.enter_context(jax.default_device(home))
-        if platform() == "tpu" and is_x64():
-            warn_caller(f"Results and their errors cannot be trusted here. {TPU_FLOAT64}")
+        refuse_x64_on_a_tpu()
         result = run(on_arrays(gathered, leaves) if meshes else leaves)
     if meshes:
         home = NamedSharding(meshes[0], spec_like(result, [(x, x.sharding.spec) for x in sharded]))

@@ -15,6 +15,7 @@ from .._interface.results import Estimate
 from .._interface.status import Status, has_value, is_invalid, precision_status
 from .._jax.failures import nan_unless, with_finite_derivatives
 from .._jax.hints import light
+from .._numerics import accurate
 from .._numerics.linear import diagonal, matmul
 from .programs import run
 
@@ -68,7 +69,7 @@ def leniently(problem: Problem, result: Estimate, singular: Array, outside: bool
     bound = jnp.where(jnp.isfinite(result.log_upper_bound), result.log_upper_bound, 0)
     log_prob, bound = with_finite_derivatives((log_prob, bound))
     good = ~is_invalid(result.status)
-    prob = jnp.where(impossible | ~good, 0, jnp.exp(jnp.where(good, log_prob, 0)))
+    prob = jnp.where(impossible | ~good, 0, accurate.exp(jnp.where(good, log_prob, 0)))
     unsure = good & (singular | ~usable)
     error, bound = jnp.where(unsure, jnp.inf, result.rel_error), jnp.where(unsure, 0, bound)
     status = jnp.where(unsure & has_value(result.status), precision_status(error), result.status)

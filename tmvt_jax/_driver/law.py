@@ -23,6 +23,7 @@ from .._engines.quadrature.engine import Quadrature
 from .._engines.selection import engine_for
 from .._interface.results import Draws, Estimate, Expectation, Proposed, WeightedDraws
 from .._interface.status import Status, first_failure, has_value
+from .._numerics import accurate
 from .draws import Quota, draw
 from .estimate import estimate_once, solve_with
 from .facts import facts_of, is_surely_normal, relabelled, rounded, with_facts
@@ -83,7 +84,7 @@ class Law(NamedTuple):
             return estimate(self.key, self.problem, request, self._engine_for(self.key))
         mass = self.rows.mass(effort)
         log_prob = mass.log_prob - run(self.rows.engine.log_vanishing)
-        return mass._replace(log_prob=log_prob, prob=jnp.exp(log_prob))
+        return mass._replace(log_prob=log_prob, prob=accurate.exp(log_prob))
 
     def log_envelope(self) -> Array:
         if self.rows is None:

@@ -21,6 +21,7 @@ from .._interface.results import Estimate, Expectation
 from .._interface.status import Status, first_failure, has_value, lacks_weight
 from .._jax.hints import light
 from .._jax.rules import guarded
+from .._numerics import accurate
 from .._numerics.student import log1mexp
 from .estimate import estimate_once
 from .facts import facts_of, traced_apart, with_facts, with_known_rule
@@ -147,10 +148,10 @@ def _as_asked(first: Estimate, second: Estimate, rtol: Array, other_side: bool) 
     """A second try, on the caller's side and held to its tolerance; and whether it is better."""
     if other_side:
         log_prob = log1mexp(second.log_prob)
-        rel_error = second.rel_error * jnp.exp(second.log_prob - log_prob)
+        rel_error = second.rel_error * accurate.exp(second.log_prob - log_prob)
         rel_error += jnp.finfo(rel_error.dtype).eps  # `prob` itself is rounded.
         second = Estimate(
-            log_prob, jnp.exp(log_prob), rel_error, first.log_upper_bound, *second[4:]
+            log_prob, accurate.exp(log_prob), rel_error, first.log_upper_bound, *second[4:]
         )
     sound = (second.status == Status.OK) | (second.status == Status.TOLERANCE_NOT_MET)
     unmet = first_failure(((rtol > 0) & ~(second.rel_error <= rtol), Status.TOLERANCE_NOT_MET))

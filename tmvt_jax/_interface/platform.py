@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 TPU_FLOAT64 = (
-    "A TPU has no true float64: it emulates one with the range of float32, and has no LU "
-    "factorisation for it. For x64 use a CPU or GPU, as in jax.default_device('cpu')."
+    "A TPU has no true float64. For x64 use a CPU or GPU: put the call, with any jit around it, "
+    "inside `with jax.default_device('cpu'):`."
 )
 
 
@@ -21,6 +21,15 @@ def on_cpu() -> bool:
 
 def is_x64() -> bool:
     return jnp.result_type(float) == jnp.float64
+
+
+def refuse_x64_on_a_tpu() -> None:
+    """Its float64 is a pair of float32s, with their range, and XLA has no LU for it."""
+    if is_x64() and platform() == "tpu":
+        raise ValueError(
+            "x64 is on, and this call would run on a TPU. Use float32 there, with "
+            f"jax.config.update('jax_enable_x64', False). {TPU_FLOAT64}"
+        )
 
 
 def enable_x64() -> str:

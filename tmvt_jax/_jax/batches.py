@@ -222,7 +222,9 @@ def _transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr, handl
     return _merged([None] * len(operands), linear, in_one_piece(pulled, values, handling))
 
 
-def _in_turns(f: Flat, operands: Sequence[Array], batched: list[int], entries: int | None = None) -> Sequence[Array]:
+def _in_turns(
+    f: Flat, operands: Sequence[Array], batched: list[int], entries: int | None = None
+) -> Sequence[Array]:
     """f takes any number of problems, on the first axis of the `batched` operands."""
     size, program = len(operands[batched[0]]), jax.make_jaxpr(f)(*operands)
     turns = 1 if on_cpu() else min(-(-peak_entries(program) // (entries or _MOST_ENTRIES)), size)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax.rules import lasting_jvp
-from . import coefficients
+from . import accurate, coefficients
 
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 _ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
@@ -59,7 +59,7 @@ def _log(x: Array, excess: Array | None = None) -> Array:
 @lasting_jvp
 def log(x: Array) -> Array:
     """The log of a positive normal number. XLA's own float64 log can be a scalar libm call."""
-    return _log(x) if x.dtype == jnp.float64 else jnp.log(x)
+    return _log(x) if x.dtype == jnp.float64 else accurate.log(x)
 
 
 @lasting_jvp
@@ -67,7 +67,7 @@ def log_given_excess(x: Array, excess: Array) -> Array:
     """The same, for a caller who knows x - 1 to more digits near 1."""
     if x.dtype == jnp.float64:
         return _log(x, excess)
-    return jnp.where(x > 0.5, jnp.log1p(excess), jnp.log(x))
+    return jnp.where(x > 0.5, accurate.log1p(excess), accurate.log(x))
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

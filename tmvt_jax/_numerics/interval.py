@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from . import accurate
 from .approximations import by_precision
 
 # The density is exactly zero in floating point beyond these.
@@ -59,7 +60,7 @@ def far_offset(near: Array, width: Array) -> Array:
 
 def far_density(near: Array, width: Array) -> Array:
     """The density at the far end over the density at the anchor."""
-    return jnp.exp(-log_drop(anchor(near, width), far_offset(near, width)))
+    return accurate.exp(-log_drop(anchor(near, width), far_offset(near, width)))
 
 
 def locate(interval: Interval, offset: Array, ends: tuple[Array, Array], centre: Array) -> Array:

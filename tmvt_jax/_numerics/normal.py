@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .._jax.hints import materialise
 from .._jax.rules import lasting_jvp
+from . import accurate
 from .approximations import LOG_ROOT_2PI, by_precision, exp
 from .interval import (
     Interval,
@@ -61,7 +62,7 @@ def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]
         sum(math.comb(k, j) * raw[j] * (-raw[1]) ** (k - j) for j in range(k + 1))
         for k in range(2, order + 1)
     ]
-    return jnp.log(total * length), raw[1], *central
+    return accurate.log(total * length), raw[1], *central
 
 
 @anchored_moments.defjvp
@@ -73,7 +74,7 @@ def _anchored_moments_jvp(
     values = anchored_moments(near, width, order + 1)
     log_mass, mean, variance = values[:3]
     central: tuple[Any, ...] = (1, 0, *values[2:])
-    inflow = far_density(near, width) * jnp.exp(-log_mass) * d_width
+    inflow = far_density(near, width) * accurate.exp(-log_mass) * d_width
     gap = far_offset(near, width) - mean
     out = [
         inflow - mean * d_near,
@@ -104,7 +105,7 @@ def log_mass(a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Arra
     ends = jnp.where(ends > 40, 40, ends)
     left_out = jax.scipy.special.erfc(ends * float(np.sqrt(0.5))).sum(0) / 2
     direct = scaled - anchor(near, width) ** 2 / 2 - LOG_ROOT_2PI
-    return jnp.where(empty, -jnp.inf, jnp.where(wide, jnp.log1p(-left_out), direct))
+    return jnp.where(empty, -jnp.inf, jnp.where(wide, accurate.log1p(-left_out), direct))
 
 
 def quantile(u: ArrayLike, a: ArrayLike, b: ArrayLike, width: ArrayLike | None = None) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._jax.hints import materialise
 from .._jax.rules import lasting_jvp
+from . import accurate
 from .approximations import (
     by_precision,
     exp,
@@ -106,7 +107,7 @@ def quick_log_mass(near: Array, width: Array | None) -> Array:
     if near.dtype == jnp.float64:
         mass, excess = (jnp.where(wide, x - tails / _ROOT_2PI, mass + (x - 1)) for x in (1, 0))
         return log_given_excess(mass, excess) - anchor(near, width) ** 2 / 2
-    slight = jnp.log1p(-jnp.where(wide, tails, 0) / _ROOT_2PI)
+    slight = accurate.log1p(-jnp.where(wide, tails, 0) / _ROOT_2PI)
     return jnp.where(wide, slight, log(mass) - anchor(near, width) ** 2 / 2)
 
 

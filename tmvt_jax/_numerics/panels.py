@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax.hints import materialise
+from . import accurate
 from .linear import matmul
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
@@ -45,7 +46,7 @@ def first_panels(points: Array, lengths: Array, scales: Array, unbounded: Array)
     stretch = jnp.argsort(lengths <= 0, stable=True)
     index = jnp.stack([stretch, stretch + 1], 1).ravel()
     sign = jnp.tile(jnp.array([1.0, -1.0]), len(stretch))
-    stop = jnp.log1p(jnp.log1p(jnp.repeat(lengths[stretch], 2) / 2 / scales[index]))
+    stop = accurate.log1p(accurate.log1p(jnp.repeat(lengths[stretch], 2) / 2 / scales[index]))
     remainder = ((index == 0) & unbounded[0]) | ((index == len(lengths)) & unbounded[1])
     return Panels(points[index], sign * scales[index], 0 * stop, stop, remainder)
 
@@ -54,13 +55,13 @@ def nodes(panels: Panels, df: Array) -> tuple[Array, Array]:
     """Nodes and log weights on a new last axis. The last node carries a t's power-law remainder."""
     origin, step, start, stop, remainder = (x[:, None] for x in panels)
     v = start + (stop - start) * jnp.asarray(_NODES + 1, float)[None] / 2
-    y = jnp.expm1(v)
+    y = accurate.expm1(v)
     weights = jnp.abs(step) * (stop - start) * jnp.asarray(_WEIGHTS, float)[None] / 2
     heavy = remainder & (start == 0) & jnp.isfinite(df)
-    beyond = jnp.log(jnp.abs(origin)) - jnp.log(jnp.where(heavy, df, 1))
+    beyond = accurate.log(jnp.abs(origin)) - accurate.log(jnp.where(heavy, df, 1))
     return (
-        jnp.concatenate([origin + step * jnp.expm1(y), origin], 1),
-        jnp.concatenate([jnp.log(weights) + v + y, jnp.where(heavy, beyond, -jnp.inf)], 1),
+        jnp.concatenate([origin + step * accurate.expm1(y), origin], 1),
+        jnp.concatenate([accurate.log(weights) + v + y, jnp.where(heavy, beyond, -jnp.inf)], 1),
     )
 
 
@@ -105,19 +106,21 @@ def refine(
         value = jax.tree.map(lambda v: v.reshape(x.shape), integrand(x.ravel()))
         log_terms = materialise(value.log + log_weight)
         top = lax.stop_gradient(jnp.nan_to_num(log_terms.max(1, keepdims=True)))
-        terms = jnp.where(log_terms == -jnp.inf, 0, jnp.exp(log_terms - top))
+        terms = jnp.where(log_terms == -jnp.inf, 0, accurate.exp(log_terms - top))
         mass = terms.sum(1)
         rough = jnp.abs(matmul(terms[:, :-1], jnp.asarray(_ROUGHNESS, float))).sum(1)
         # Gauss's rule has about the square of the interpolation error; the power 1.5 is cautious.
         error = rough * jnp.sqrt(rough / jnp.maximum(mass, 1))
         inherited = (jnp.where(terms > 0, terms * v, 0).sum(1) for v in value[1:])
         sums = jnp.stack([mass, *lax.stop_gradient([error, *inherited])], 1)
-        logs = jnp.where(sums == 0, -jnp.inf, top + jnp.log(sums))
+        logs = jnp.where(sums == 0, -jnp.inf, top + accurate.log(sums))
         table = work.table.at[slots].set(jnp.column_stack([*pair, logs]))
 
         top = lax.stop_gradient(jnp.nan_to_num(table[:, 5].max()))
-        sums = jnp.exp(table[:, 5:] - top).sum(0)
-        total = jnp.where(jnp.arange(4) == 0, top + jnp.log(sums), sums / jnp.maximum(sums[0], 1))
+        sums = accurate.exp(table[:, 5:] - top).sum(0)
+        total = jnp.where(
+            jnp.arange(4) == 0, top + accurate.log(sums), sums / jnp.maximum(sums[0], 1)
+        )
         return _Work(work.used + 1 + fresh, table, total)
 
     def result(work: _Work) -> Mass:

@@ -23,6 +23,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from .._jax.rules import lasting_jvp
+from . import accurate
 from .approximations import by_precision
 
 # Stirling's series for log Gamma(h), in odd powers of 1 / h; full precision from h = 10.
@@ -79,7 +80,7 @@ def log_peak(df: Array) -> Array:
     steps = np.arange(3, 21, 2, dtype=df.dtype)
     kept = lax.scan(lambda p, k: (p - p * (1 / (df + k)) ** 2, None), 1 + 1 / (df + 1), steps)[0]
     inverse = 2 / (df + 20)
-    shift = jnp.log(kept) - jnp.log1p(1 / df)
+    shift = accurate.log(kept) - accurate.log1p(1 / df)
     return inverse * _horner(_STIRLING_RATIO, inverse**2) + (shift - math.log(2 * math.pi)) / 2
 
 
@@ -93,7 +94,7 @@ def energy(p: Array, q: Array, df: Array) -> Array:
     ratio = _log1p_ratio(u)
     # Dividing by a large df before the logarithm keeps digits; by a small one it could overflow.
     root = jnp.sqrt(p_far) * jnp.sqrt(q_far) * lax.rsqrt(jnp.where(df > 1, df_far, 1))
-    log_root = jnp.log(root) - jnp.log(jnp.where(df > 1, 1, df)) / 2
+    log_root = accurate.log(root) - accurate.log(jnp.where(df > 1, 1, df)) / 2
     return jnp.where(far, df_far * (log_root + u * ratio / 2), p_near * ratio / 2 * q_near)
 
 
@@ -106,7 +107,7 @@ def shrink(x: Array, df: Array) -> tuple[Array, Array]:
 
 def log_shrink(x: Array, df: Array) -> Array:
     unit, factor = shrink(x, df)
-    return jnp.log(unit) + jnp.log(factor)
+    return accurate.log(unit) + accurate.log(factor)
 
 
 def rise(x: Array, step: Array, df: Array) -> Array:
@@ -120,7 +121,7 @@ def _is_remote(square: Array, df: Array) -> Array:
     """Whether exp(-E) underflows at sqrt(square)."""
     limit = -2 * math.log(jnp.finfo(square.dtype).tiny)
     df = jnp.minimum(lax.stop_gradient(df), 1e10)
-    return square > df * jnp.expm1(limit / df)
+    return square > df * accurate.expm1(limit / df)
 
 
 def _expansion(z: Array, r: Array, tail: Array) -> Array:
@@ -152,9 +153,9 @@ def log_mills(x: Array, df: Array) -> Array:
     # At df = inf, M is 1 / x times the fraction, and z may have underflowed.
     reach = jnp.where(tail & (r == 0), x, 1)
     root = jnp.sqrt(jnp.where(tail & (r > 0), z + r, 1 + square * r))
-    half = jnp.exp(square * _log1p_ratio(square * r) / 2 - log_peak(df)) / 2
+    half = accurate.exp(square * _log1p_ratio(square * r) / 2 - log_peak(df)) / 2
     above = jnp.where(tail, root, half * root - inner * value)
-    return jnp.log(above / jnp.where(tail, value * reach, root))
+    return accurate.log(above / jnp.where(tail, value * reach, root))
 
 
 def _mean_density(near: Array, start: Array, width: Array, df: Array) -> Array:
@@ -165,7 +166,9 @@ def _mean_density(near: Array, start: Array, width: Array, df: Array) -> Array:
     def add(total: Array, point: Array) -> tuple[Array, None]:
         step = start + width * point[0]
         square = step * (2 * near + step)
-        return total + point[1] * jnp.exp(-(1 + r) / 2 * square * _log1p_ratio(square * r)), None
+        return total + point[1] * accurate.exp(
+            -(1 + r) / 2 * square * _log1p_ratio(square * r)
+        ), None
 
     points = np.stack([1 + rule[0], rule[1]], axis=1).astype(near.dtype) / 2
     return lax.scan(add, jnp.zeros_like(near), points)[0]
@@ -176,8 +179,8 @@ def log1mexp(x: Array) -> Array:
     close = x > -math.log(2)
     return jnp.where(
         close,
-        jnp.log(-jnp.expm1(jnp.where(close, x, -1))),
-        jnp.log1p(-jnp.exp(jnp.where(close, -1, x))),
+        accurate.log(-accurate.expm1(jnp.where(close, x, -1))),
+        accurate.log1p(-accurate.exp(jnp.where(close, -1, x))),
     )
 
 
@@ -212,7 +215,9 @@ def _mass(a: Array, b: Array, width: Array, df: Array) -> _Mass:
     narrow = (size * (2 * shrunk_near + size) < 1) & (size**2 < 0.16 * df)
     shrunk_width = jnp.where(narrow, width, 0) * unit * factor
     mean = _mean_density(shrunk_near, jnp.where(narrow & across, a, 0), shrunk_width, df)
-    by_rule = jnp.log(jnp.where(narrow, width, 1)) + jnp.log(unit) + jnp.log(mean * factor)
+    by_rule = (
+        accurate.log(jnp.where(narrow, width, 1)) + accurate.log(unit) + accurate.log(mean * factor)
+    )
 
     # Otherwise from the tails beyond |a| and b, the second relative to the point nearest zero.
     # A tail that underflows is dropped before its derivatives can overflow.
@@ -227,10 +232,10 @@ def _mass(a: Array, b: Array, width: Array, df: Array) -> _Mass:
     rise_a, rise_b = jnp.where(across, rises[0], 0), rises[1]
     peak = log_peak(df)
     level = jnp.where(across, -peak, mills[0])
-    outside = jnp.where(no_b, 0, jnp.exp(mills[1] - rise_b - level))
-    outside += jnp.where(across & ~no_a, jnp.exp(mills[0] - rise_a - level), 0)
+    outside = jnp.where(no_b, 0, accurate.exp(mills[1] - rise_b - level))
+    outside += jnp.where(across & ~no_a, accurate.exp(mills[0] - rise_a - level), 0)
     outside = jnp.where(narrow, 0, outside)
-    inside = jnp.log1p(-outside)
+    inside = accurate.log1p(-outside)
     scaled = jnp.where(narrow, by_rule, inside + level)
     log = jnp.where(across & ~narrow, inside, scaled + peak - jnp.where(across, 0, rises[0]))
     # At least about 0.3 min(df, 1) is left inside, so only a minute df can cancel it away.
@@ -238,10 +243,10 @@ def _mass(a: Array, b: Array, width: Array, df: Array) -> _Mass:
 
     # Moving a at a fixed width, and the width at a fixed a: neither cancels when b is close to a.
     power = 1 + 1 / df
-    top = jnp.log(unit) + jnp.log(factor) - scaled
-    at_a = jnp.where(no_a | empty, 0, jnp.exp(top - power * rise_a))
-    at_b = jnp.where(no_b | empty, 0, jnp.exp(top - power * rise_b))
-    shift = at_a * jnp.where(no_b, -1, jnp.expm1(power * jnp.where(no_b, 0, rise_a - rise_b)))
+    top = accurate.log(unit) + accurate.log(factor) - scaled
+    at_a = jnp.where(no_a | empty, 0, accurate.exp(top - power * rise_a))
+    at_b = jnp.where(no_b | empty, 0, accurate.exp(top - power * rise_b))
+    shift = at_a * jnp.where(no_b, -1, accurate.expm1(power * jnp.where(no_b, 0, rise_a - rise_b)))
 
     # A product, so that the derivatives of an invalid element are NaN too.
     poison = jnp.where(invalid, jnp.nan, jnp.ones_like(a))
@@ -311,4 +316,4 @@ def log_cdf(x: ArrayLike, df: ArrayLike) -> Array:
     size = jnp.where(remote, 0, size)
     tail = log_peak(df) - energy(size, size, df) + log_mills(size, df)
     tail = jnp.where(remote, -jnp.inf, tail)
-    return jnp.where(df > 0, jnp.where(left, tail, jnp.log1p(-jnp.exp(tail))), jnp.nan)
+    return jnp.where(df > 0, jnp.where(left, tail, accurate.log1p(-accurate.exp(tail))), jnp.nan)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._jax.rules import lasting_jvp
-from . import student
+from . import accurate, student
 
 _MAX_STEPS = 30
 
@@ -17,10 +17,12 @@ _MAX_STEPS = 30
 def _advance(near: Array, offset: Array, distance: Array, df: Array) -> Array:
     """The offset after moving by `distance` in s = sqrt(df) asinh(x / sqrt(df))."""
     x, half = near + offset, distance * lax.rsqrt(df) / 2
-    sinh = jnp.sinh(half)
-    linear = jnp.abs(distance) * jnp.where(jnp.abs(half) < 1e-9, 1, sinh / half) * jnp.cosh(half)
+    sinh = accurate.sinh(half)
+    linear = (
+        jnp.abs(distance) * jnp.where(jnp.abs(half) < 1e-9, 1, sinh / half) * accurate.cosh(half)
+    )
     # The same product in two orders: one cannot underflow for large df, the other overflow.
-    bend = jnp.where(df > 1, x * lax.rsqrt(df) * linear, x * jnp.sinh(2 * half))
+    bend = jnp.where(df > 1, x * lax.rsqrt(df) * linear, x * accurate.sinh(2 * half))
     along = jnp.sign(distance) * jnp.hypot(linear, jnp.where(x == 0, 0, bend))
     return offset + (along + jnp.where(x == 0, 0, x * (2 * sinh**2)))
 
@@ -38,17 +40,19 @@ def solve(near: Array, log_head: Array, log_tail: Array, df: Array) -> Array:
     target = jnp.minimum(log_head, log_tail)
 
     # The scaled density is at most 1 in s, and M decreases: these starts lie on the right sides.
-    energy = jnp.logaddexp(0, log_head - log_tail)
+    energy = accurate.logaddexp(0, log_head - log_tail)
     power = 2 * energy / df
     root = jnp.where(
         power > info.eps,
-        jnp.exp(power / 2 + jnp.log(-df * jnp.expm1(-power)) / 2),
+        accurate.exp(power / 2 + accurate.log(-df * accurate.expm1(-power)) / 2),
         math.sqrt(2) * jnp.sqrt(energy),
     )
     unit, factor = student.shrink(near, df)
     slope = near * unit * factor / root
-    above = jnp.exp(jnp.log(root / (slope + jnp.hypot(slope, 1))) - student.log_shrink(near, df))
-    below = _advance(near, jnp.zeros_like(near), jnp.exp(log_head), df)
+    above = accurate.exp(
+        accurate.log(root / (slope + jnp.hypot(slope, 1))) - student.log_shrink(near, df)
+    )
+    below = _advance(near, jnp.zeros_like(near), accurate.exp(log_head), df)
     room = info.max - near
     start = jnp.minimum(jnp.where(head, below, above), room)
 
@@ -59,7 +63,7 @@ def solve(near: Array, log_head: Array, log_tail: Array, df: Array) -> Array:
         a, b = jnp.where(head, near, x), jnp.where(head, x, jnp.inf)
         mass = student.log_scaled_mass(a, b, df, jnp.where(head, offset, jnp.inf))
         miss = jnp.where(head, target - mass, mass - rise - target)
-        distance = miss * jnp.exp(jnp.where(head, mass + rise, mass))
+        distance = miss * accurate.exp(jnp.where(head, mass + rise, mass))
         moved = _advance(near, offset, distance, df)
         overflow = (offset >= room) & (miss > 0)
         moved = jnp.where(overflow, jnp.inf, jnp.minimum(moved, room))
@@ -81,13 +85,13 @@ def solve(near: Array, log_head: Array, log_tail: Array, df: Array) -> Array:
 @partial(lasting_jvp, nondiff_argnums=(2,))
 def _quantile(p: Array, df: Array, log: bool) -> Array:
     if log:
-        excess = jnp.expm1(p + math.log(2)) / 2
-        log_tail = jnp.where(excess < 0, p, jnp.log(-jnp.expm1(p)))
+        excess = accurate.expm1(p + math.log(2)) / 2
+        log_tail = jnp.where(excess < 0, p, accurate.log(-accurate.expm1(p)))
     else:
         excess = p - 0.5
-        log_tail = jnp.log(jnp.minimum(p, 1 - p))
+        log_tail = accurate.log(jnp.minimum(p, 1 - p))
     peak = student.log_peak(df)
-    size = solve(jnp.zeros_like(p), jnp.log(jnp.abs(excess)) - peak, log_tail - peak, df)
+    size = solve(jnp.zeros_like(p), accurate.log(jnp.abs(excess)) - peak, log_tail - peak, df)
     return jnp.where((df > 0) & ~jnp.isnan(log_tail), jnp.sign(excess) * size, jnp.nan)
 
 
@@ -99,11 +103,11 @@ def _quantile_jvp(log: bool, primals: tuple, tangents: tuple) -> tuple[Array, Ar
     size = jnp.where(finite, jnp.where(left, -x, x), 0)
     log_mills = student.log_mills(size, df) - student.log_shrink(size, df)
     _, by_df = jax.jvp(partial(student.log_cdf, -size), (df,), (jnp.ones_like(df),))
-    by_df *= jnp.where(left, -1, 1) * jnp.exp(log_mills)
+    by_df *= jnp.where(left, -1, 1) * accurate.exp(log_mills)
     log_by_p = -student.log_pdf(size, df)
     if log:
         log_by_p = jnp.where(left, log_mills, p + log_by_p)
-    by_p = jnp.where(finite, jnp.exp(log_by_p), 0)
+    by_p = jnp.where(finite, accurate.exp(log_by_p), 0)
     return x, by_p * tangents[0] + jnp.where(finite, by_df, 0) * tangents[1]
 
 

@@ -30,6 +30,7 @@ from .._driver.threads import steps_of
 from .._driver.values import on_host, refuse_if, report
 from .._interface.status import Status, described, first_failure, nan_on_failure, precision_status
 from .._interface.types import ArrayLike
+from .._numerics import accurate
 from . import _moments
 from ._moments import Moments
 from ._pareto import FEWEST_TERMS, INFINITE_VARIANCE, largest, tail_length, tail_shape
@@ -211,7 +212,7 @@ def _judge(state: _State, n: int, *, normalize: bool) -> Average:
     # A perfect proposal leaves only rounding noise, whose tail says nothing.
     varies = deviation > _NOISE_ROUNDINGS * eps * jnp.abs(state.centre)
     shape = jnp.where(varies, jax.vmap(tail_shape)(state.term_tails), 0)
-    top_squares = jnp.exp(2 * state.term_tails[:, : few_points(n)]).sum(1)
+    top_squares = accurate.exp(2 * state.term_tails[:, : few_points(n)]).sum(1)
     dominated = top_squares > _DOMINANT_SHARE * n * state.moments.squares.quadratic
     unreliable = ~state.nonzero | varies & dominated
     if normalize:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.points.tally import Tally, merge, relative_weights, replicate_error
+from .._numerics import accurate
 
 
 class Moments(NamedTuple):
@@ -38,7 +39,9 @@ def weigh(log_weight: Array, values: Array, *, normalize: bool) -> tuple[Array, 
     if normalize:
         return log_weight, values
     # By halves, since a weight may be out of range where its product with the value is not.
-    root = jnp.exp(jnp.minimum(log_weight / 2, math.log(jnp.finfo(values.dtype).max) - 1))[None]
+    root = accurate.exp(jnp.minimum(log_weight / 2, math.log(jnp.finfo(values.dtype).max) - 1))[
+        None
+    ]
     return jnp.zeros_like(log_weight), values * root * root
 
 
@@ -55,7 +58,7 @@ def moments_of(log_weight: Array, deviation: Array, count: Array) -> tuple[Momen
     terms = weights[None] * deviation
     linear = weights.sum() / count, terms.sum(2) / (count // len(weights))
     quadratic = (weights**2).sum() / count, (weights[None] * terms).sum((1, 2)) / count
-    log_terms = log_weight[None] + jnp.log(jnp.abs(lax.stop_gradient(deviation)))
+    log_terms = log_weight[None] + accurate.log(jnp.abs(lax.stop_gradient(deviation)))
     log_terms = lax.stop_gradient(log_terms).reshape(len(deviation), -1)
     squares = jax.vmap(tally_weights, (0, None))(log_terms, count)._replace(linear=None)
     return Moments(Tally(log_peak, count, linear, quadratic), squares), log_terms
@@ -67,7 +70,7 @@ def merge_moments(a: Moments, b: Moments) -> Moments:
 
 def largest_deviation(moments: Moments) -> Array:
     """The largest |w g| of each output, in units of the largest weight."""
-    return jnp.exp(moments.squares.log_peak - moments.means.log_peak)
+    return accurate.exp(moments.squares.log_peak - moments.means.log_peak)
 
 
 def mean_and_error(moments: Moments, centre: Array) -> tuple[Array, Array]:

@@ -5,9 +5,10 @@ Only moments of order below 1 / k exist. Terms are held as logs of their ratio t
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from .._numerics import accurate
 
 FEWEST_TERMS = 25  # The smallest sample whose tail has enough points for a fit.
 INFINITE_VARIANCE = 0.5  # The second moment exists only for k below this.
@@ -43,16 +44,23 @@ def tail_shape(tail: Array) -> Array:
     above = top > threshold + 1e-5  # Ties with the threshold are no part of the tail.
     count = above.sum()
     size = jnp.maximum(count, 1).astype(tail.dtype)
-    excess = jnp.where(above, jnp.maximum(jnp.exp(top) - jnp.exp(threshold), _SMALLEST_EXCESS), 0)
+    excess = jnp.where(
+        above, jnp.maximum(accurate.exp(top) - accurate.exp(threshold), _SMALLEST_EXCESS), 0
+    )
     quartile = excess[3 * count // 4]
 
     def shape_at(rate: Array) -> Array:
-        return jnp.log1p(rate[..., None] * excess.reshape(rate.ndim * (1,) + (-1,))).sum(-1) / size
+        return (
+            accurate.log1p(rate[..., None] * excess.reshape(rate.ndim * (1,) + (-1,))).sum(-1)
+            / size
+        )
 
     rates = (jnp.sqrt(_GRID / (jnp.arange(_GRID) + 0.5)) - 1) / (3 * quartile) - 1 / excess[0]
     shapes = shape_at(rates)
-    log_likelihood = jnp.where(shapes != 0, size * (jnp.log(rates / shapes) - shapes), -jnp.inf)
-    fitted = shape_at((jax.nn.softmax(log_likelihood) * rates).sum())
+    log_likelihood = jnp.where(
+        shapes != 0, size * (accurate.log(rates / shapes) - shapes), -jnp.inf
+    )
+    fitted = shape_at((accurate.softmax(log_likelihood) * rates).sum())
 
     # A tail of shape k spans a ratio near length^k. Rounding noise and discrete values can fit
     # a large k within a narrow span, so allow no more than twice what the span suggests.

@@ -19,6 +19,7 @@ from numpyro.distributions import (
 )
 
 from .._driver.values import is_concrete, warn_caller
+from .._numerics import accurate
 
 _LEFT_BEHIND = (
     "A bound of TruncatedMultivariateT is latent or learned, but the guide keeps the box of the "
@@ -73,7 +74,7 @@ class _BoxTransform(transforms.Transform):
 
     def __call__(self, x: Array) -> Array:
         below, above, lower, upper = self._sides(x)
-        gap = jnp.exp(jnp.where(below ^ above, x, 0))
+        gap = accurate.exp(jnp.where(below ^ above, x, 0))
         between = jnp.clip(lower + (upper - lower) * jax.nn.sigmoid(x), lower, upper)
         y = jnp.select([below & above, below, above], [between, lower + gap, upper - gap], x)
         if is_concrete(self.lower, self.upper) and not is_concrete(y):
@@ -82,14 +83,14 @@ class _BoxTransform(transforms.Transform):
 
     def _inverse(self, y: Array) -> Array:
         below, above, lower, upper = self._sides(y)
-        from_lower = jnp.log(jnp.where(below, y - lower, 1))
-        from_upper = jnp.log(jnp.where(above, upper - y, 1))
+        from_lower = accurate.log(jnp.where(below, y - lower, 1))
+        from_upper = accurate.log(jnp.where(above, upper - y, 1))
         return jnp.select([below, above], [from_lower - from_upper, from_upper], y)
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         below, above, lower, upper = self._sides(x)
         width = jnp.where(below & above, upper - lower, 1)
-        between = jnp.log(width) + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
+        between = accurate.log(width) + accurate.log_sigmoid(x) + accurate.log_sigmoid(-x)
         return jnp.select([below & above, below | above], [between, x], 0).sum(-1)
 
     def tree_flatten(self) -> tuple:

@@ -19,6 +19,7 @@ from .._arguments.problem import sigma_values
 from .._driver.facts import surely
 from .._driver.values import on_host, refuse
 from .._interface.types import ArrayLike, BoundLike, KeyLike, MatrixLike
+from .._numerics import accurate
 from .._numerics.linear import cholesky, matmul
 from .._numerics.student import capped_df
 from ..univariate import t_logcdf
@@ -42,19 +43,19 @@ class _PartlySeen(FromMultivariateT):
         own, (for_z, for_s) = self._parameters(), jax.random.split(as_key(key))
         shape = (*sample_shape, *self._own_batch_shape(), *self.event_shape)
         half = jnp.broadcast_to(capped_df(own["df"]) / 2, shape[:-1])[..., None]
-        log_s = (jax.random.loggamma(for_s, half) - jnp.log(half)) / 2
+        log_s = (jax.random.loggamma(for_s, half) - accurate.log(half)) / 2
         with jax.numpy_rank_promotion("allow"):
             colour = jnp.vectorize(lambda s, z: matmul(cholesky(s), z), signature="(d,d),(d)->(d)")
-            return own["loc"] + colour(own["sigma"], jax.random.normal(for_z, shape)) / jnp.exp(
-                log_s
-            )
+            return own["loc"] + colour(
+                own["sigma"], jax.random.normal(for_z, shape)
+            ) / accurate.exp(log_s)
 
     def _below(self, limit: Array | float, flat: dict[str, Array]) -> Array:
         """P(X <= limit), for each coordinate of the `_flat` parameters."""
         scale = jnp.sqrt(jnp.diagonal(flat["sigma"], axis1=1, axis2=2))
         finite = jnp.isfinite(limit)
         x = jnp.where(finite, (jnp.where(finite, limit, 0) - flat["loc"]) / scale, limit)
-        return jnp.exp(t_logcdf(x, flat["df"][:, None]))
+        return accurate.exp(t_logcdf(x, flat["df"][:, None]))
 
     def _as_value(self, value: ArrayLike) -> Array:
         value = as_float("value", align_points("value", value, self._labels))

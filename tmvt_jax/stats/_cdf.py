@@ -26,6 +26,7 @@ from .._engines.protocol import DEFAULT_N
 from .._engines.quadrature.batch import RANKS, Boxes
 from .._interface.results import Plan
 from .._interface.status import precision_status
+from .._numerics import accurate
 
 
 class Names(NamedTuple):
@@ -43,7 +44,7 @@ def evaluate(names: Names, *arguments: Any, key: Any, n: int | None, log: bool) 
     given, shape = _as_batch(names, *arguments)
     if given.upper.shape[-1] > 3:
         logs = _by_points(names, given, shape, key, n)
-        return logs if log else jnp.exp(logs)
+        return logs if log else accurate.exp(logs)
 
     def name_the_fault(values: np.ndarray) -> None:
         if (bad := np.flatnonzero(np.isnan(values))).size:

@@ -24,6 +24,7 @@ from .._driver.boundary import public
 from .._driver.programs import compiled
 from .._driver.values import refuse_if
 from .._interface.types import ArrayLike
+from .._numerics import accurate
 from .._numerics.linear import solve_lower
 from . import _checks
 from ._checks import MAX_DIMENSION, Shape
@@ -103,9 +104,9 @@ def _whiten(shape: Shape, x: Array) -> tuple[Array, Array]:
     """L^-1 D^-1 x as z (..., d) times exp(log_scale) (...), with z small enough to square."""
     d = x.shape[-1]
     rows, scales = x.reshape(-1, d), shape.scales[None, :]
-    log_size = jax.lax.stop_gradient(jnp.log(jnp.abs(rows)) - jnp.log(scales))
+    log_size = jax.lax.stop_gradient(accurate.log(jnp.abs(rows)) - accurate.log(scales))
     log_scale = jnp.maximum(log_size.max(axis=1, keepdims=True), 0.0)
-    half = jnp.exp(-log_scale / 2)  # applied twice, as the whole factor can underflow
+    half = accurate.exp(-log_scale / 2)  # applied twice, as the whole factor can underflow
     z = solve_lower(shape.factor, (rows * half / scales * half).T).T
     return z.reshape(x.shape), log_scale.reshape(x.shape[:-1])
 
@@ -113,16 +114,16 @@ def _whiten(shape: Shape, x: Array) -> tuple[Array, Array]:
 def _isotropic(table: RadialTable | None, d: int, square: Array, log_scale: Array) -> Array:
     """The log density for sigma = I at the squared radius square * exp(2 log_scale)."""
     if table is None:
-        scale = jnp.exp(log_scale)
+        scale = accurate.exp(log_scale)
         return -square / 4 * scale * scale - d / 2 * math.log(4 * math.pi)
-    y = 2 * log_scale + jnp.log(jnp.exp(-2 * log_scale) + square / table.core)
+    y = 2 * log_scale + accurate.log(accurate.exp(-2 * log_scale) + square / table.core)
     return table.log_peak - table.power * y + excess(table, y)
 
 
 @compiled
 def _joint(table: RadialTable | None, shape: Shape, x: Array) -> Array:
     z, log_scale = _whiten(shape, jnp.where(jnp.isinf(x), 0.0, x))
-    log_det = jnp.log(shape.scales * jnp.diag(shape.factor)).sum()
+    log_det = accurate.log(shape.scales * jnp.diag(shape.factor)).sum()
     value = _isotropic(table, x.shape[-1], (z**2).sum(axis=-1), log_scale) - log_det
     return value - jnp.where(jnp.isinf(x).any(axis=-1), jnp.inf, 0.0)
 
@@ -135,7 +136,7 @@ def _radial(table: RadialTable | None, r: Array, *, d: int) -> Array:
     log_sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
     value = log_sphere + _isotropic(table, d, z[..., 0] ** 2, log_scale)
     if d > 1:
-        value += (d - 1) * jnp.log(finite)
+        value += (d - 1) * accurate.log(finite)
     return value - jnp.where(r == jnp.inf, jnp.inf, 0.0)
 
 
@@ -151,10 +152,10 @@ def _conditional(
         # Both normal log densities grow like r^2, so their difference would cancel.
         z, log_scale = _whiten(shape.leading(), given)
         mean = (z * jnp.broadcast_to(shape.factor[-1, :-1], z.shape)).sum(axis=-1)
-        half = jnp.exp(log_scale / 2)
+        half = accurate.exp(log_scale / 2)
         residual = x - mean * half * shape.scales[-1] * half
         spread = shape.scales[-1] * shape.factor[-1, -1]
-        value = -((residual / spread / 2) ** 2) - jnp.log(spread * math.sqrt(4 * math.pi))
+        value = -((residual / spread / 2) ** 2) - accurate.log(spread * math.sqrt(4 * math.pi))
     else:
         points = jnp.concatenate([given, x[..., None]], axis=-1)
         value = _joint(table, shape, points) - _joint(given_table, shape.leading(), given)

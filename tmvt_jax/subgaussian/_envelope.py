@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import accurate
 from ._table import MOST_TABLES, RadialTable, excess, locate, radial_table
 
 _BANDS = 16  # in each cell of the radial table, whose cells are narrow where the density bends
@@ -70,6 +71,8 @@ def assess(envelope: Envelope, y: Array, t: Array) -> tuple[Array, Array]:
     cell, position = locate(table, y)
     band = jnp.clip(position * _BANDS, 0, _BANDS - 1).astype(jnp.uint32)
     stretch = envelope.stretch[cell, band]
-    rise = jnp.log1p(stretch * t**2)
-    log_ratio = excess(table, y + rise) - excess(table, y) - table.power * (rise - jnp.log1p(t**2))
+    rise = accurate.log1p(stretch * t**2)
+    log_ratio = (
+        excess(table, y + rise) - excess(table, y) - table.power * (rise - accurate.log1p(t**2))
+    )
     return stretch, log_ratio - envelope.log_bound[cell, band]

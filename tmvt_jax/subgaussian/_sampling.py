@@ -26,6 +26,7 @@ from .._driver.programs import compiled
 from .._driver.values import validate
 from .._interface.types import ArrayLike, KeyLike
 from .._jax.refusals import without_derivative
+from .._numerics import accurate
 from .._numerics.linear import invert_lower, matmul
 from ._checks import Shape, align_given, as_alpha, as_shape, as_values, one_or_nan
 from ._envelope import Envelope, assess, envelope
@@ -146,7 +147,7 @@ def _independent(key: Array, mixing: tuple[float, float] | None, shape: Shape, n
     if mixing is None:
         return x
     v, w = open_uniform(stable_key, (2, n, 1))
-    return x * jnp.exp(log_one_sided_stable(v, w, *mixing) / 2)
+    return x * accurate.exp(log_one_sided_stable(v, w, *mixing) / 2)
 
 
 class _Predictor(NamedTuple):
@@ -161,7 +162,7 @@ def _draw_proposals(key: Array, envelope: Envelope | None, count: int) -> tuple[
     if envelope is None:
         return 2**0.5 * jax.random.normal(key, (count,)), jnp.zeros(count)
     u, v, w = open_uniform(key, (3, count))
-    return reduced_t(v, w, 2 * envelope.table.power - 1), jnp.log(u)
+    return reduced_t(v, w, 2 * envelope.table.power - 1), accurate.log(u)
 
 
 def _attempt(
@@ -177,7 +178,7 @@ def _attempt(
         return scale * mean + predictor.residual_scale * t, jnp.array(True)
     core = envelope.table.core
     growth = shrink**2 + (z**2).sum() * (1 / core)  # (1 + r^2 / core) / scale^2
-    stretch, log_accept = assess(envelope, jnp.log(growth) + 2 * jnp.log(scale), t)
+    stretch, log_accept = assess(envelope, accurate.log(growth) + 2 * accurate.log(scale), t)
     width = predictor.residual_scale * jnp.sqrt(stretch * core * growth)
     # A breach of the envelope would bias the draws silently, so it gives NaN. NaN is accepted,
     # which passes it on to the caller without spending the budget of proposals.

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics import accurate
+
 
 def log_one_sided_stable(v: Array, w: Array, index: float, gap: float) -> Array:
     """Logs of draws with Laplace transform exp(-s^index), by Kanter's representation.
@@ -14,9 +16,9 @@ def log_one_sided_stable(v: Array, w: Array, index: float, gap: float) -> Array:
     u = 1 - v
 
     def log_sine(fraction: Array, complement: Array) -> Array:
-        return jnp.log(jnp.sin(jnp.pi * jnp.minimum(fraction, complement)))
+        return accurate.log(jnp.sin(jnp.pi * jnp.minimum(fraction, complement)))
 
-    log_exponential = jnp.log(-jnp.log1p(-w))
+    log_exponential = accurate.log(-accurate.log1p(-w))
     return (
         log_sine(index * u, gap + index * v)
         - log_sine(u, v) / index
@@ -26,4 +28,4 @@ def log_one_sided_stable(v: Array, w: Array, index: float, gap: float) -> Array:
 
 def reduced_t(v: Array, w: Array, df: Array) -> Array:
     """Student t draws divided by sqrt(df): one coordinate of a bivariate t in polar form."""
-    return jnp.sqrt(jnp.expm1(-2 / df * jnp.log(v))) * jnp.cos(jnp.pi * w)
+    return jnp.sqrt(accurate.expm1(-2 / df * accurate.log(v))) * jnp.cos(jnp.pi * w)

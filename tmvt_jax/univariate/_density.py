@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._driver.programs import compiled
-from .._numerics import interval, normal, student
+from .._numerics import accurate, interval, normal, student
 from ._frame import Place, frame, is_below, standardise
 
 
@@ -59,7 +59,7 @@ def logpdf(
     if df is not None:
         fall = (1 + 1 / df) * fall - student.log_shrink(near, df)
     mass = _log_scaled_mass(near + low, near + high, high - low, df)
-    return jnp.where(outside, -jnp.inf, -fall - mass - jnp.log(scale))
+    return jnp.where(outside, -jnp.inf, -fall - mass - accurate.log(scale))
 
 
 @compiled
@@ -76,6 +76,6 @@ def cdf(x: Place, lower: Place, upper: Place, loc: Place, scale: Array, df: Arra
     log_odds = jnp.where(view.unit < 0, above - below, below - above)
     step = (~is_below(x, upper) | (is_below(lower, x) & is_below(loc, x))).astype(scale.dtype)
     # Each side has its own form, so that the derivative is accurate close to 0 and to 1.
-    odds = jnp.exp(jnp.where(log_odds < 0, log_odds, -log_odds))
+    odds = accurate.exp(jnp.where(log_odds < 0, log_odds, -log_odds))
     smaller = odds / (1 + odds)
     return jnp.where(outside, step, jnp.where(log_odds < 0, smaller, 1 - smaller))

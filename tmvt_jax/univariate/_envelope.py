@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.points.streams import open_uniform
+from .._numerics import accurate
 
 # The most draws in a column. Longer columns finish closer together, and so waste fewer proposals;
 # shorter ones leave more columns to advance at once.
@@ -42,7 +43,7 @@ class _Envelope(NamedTuple):
 def _log_kernel(z: Array, r: Array) -> Array:
     """The log of (1 + r z^2)^-((df + 1) / 2), and its limit at r = 0."""
     u = z * r * z
-    return -(1 + r) / 2 * jnp.where(u > jnp.finfo(z.dtype).eps, jnp.log1p(u) / r, z * z)
+    return -(1 + r) / 2 * jnp.where(u > jnp.finfo(z.dtype).eps, accurate.log1p(u) / r, z * z)
 
 
 def _fit_side(near: Array, width: Array, r: Array) -> _Side:
@@ -55,16 +56,16 @@ def _fit_side(near: Array, width: Array, r: Array) -> _Side:
     p, q = 1 / (1 + r), r / (1 + r)
     spread = p / (near + contact) + q * near
     reach = width / spread
-    log_reach = jnp.logaddexp(0, jnp.log(width) - jnp.log(spread) + jnp.log(q))
-    log_reach = jnp.where(jnp.isinf(reach), log_reach, jnp.log1p(reach * q))
+    log_reach = accurate.logaddexp(0, accurate.log(width) - accurate.log(spread) + accurate.log(q))
+    log_reach = jnp.where(jnp.isinf(reach), log_reach, accurate.log1p(reach * q))
     depth = jnp.where(reach * q > info.eps, log_reach / r, reach * p)
-    return _Side(contact, spread, -jnp.expm1(-depth))
+    return _Side(contact, spread, -accurate.expm1(-depth))
 
 
 def _fit(near: Array, low: Array, high: Array, df: Array) -> _Envelope:
     near, low, high, r = jnp.broadcast_arrays(near, low, high, 1 / df)
     sides = _fit_side(near, -low, r), _fit_side(near, high, r)
-    left, right = (s.share / s.contact * jnp.exp(-_log_kernel(s.contact, r)) for s in sides)
+    left, right = (s.share / s.contact * accurate.exp(-_log_kernel(s.contact, r)) for s in sides)
     return _Envelope(near, r, jnp.where(low < 0, left / (left + right), 0), *sides)
 
 
@@ -74,15 +75,15 @@ def _propose(envelope: _Envelope, u: Array, v: Array) -> tuple[Array, Array]:
     info = jnp.finfo(u.dtype)
     left = v < chance
     contact, spread, share = (jnp.where(left, *pair) for pair in zip(*envelope[3:], strict=True))
-    depth = -jnp.log1p(-u * share)
+    depth = -accurate.log1p(-u * share)
     # expm1(2 h) in two factors, so that only a draw beyond the largest float overflows.
     half = depth * r / 2
-    grown = jnp.expm1(half)
+    grown = accurate.expm1(half)
     size = (1 + r) * jnp.where(half > info.eps, grown / r, depth / 2) * spread * (grown + 2)
     # The ratio has reached its limit long before this cap, which keeps the product below finite.
     capped = jnp.minimum(size, info.max**0.75)
     z = (capped - contact) / (1 + r * (near + contact) * (near + capped))
-    ratio = jnp.exp(_log_kernel(z, r))
+    ratio = accurate.exp(_log_kernel(z, r))
     # Put as a rejection, so that an invalid element is accepted as NaN and holds nobody up.
     rejected = jnp.where(left, v > ratio * chance, v - chance > ratio * (1 - chance))
     return jnp.where(left, -size, size), ~rejected

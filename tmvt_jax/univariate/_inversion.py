@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._driver.programs import compiled
 from .._jax.rules import lasting_jvp
-from .._numerics import interval, normal_draw, student, student_quantile
+from .._numerics import accurate, interval, normal_draw, student, student_quantile
 from ._density import log_masses_around
 from ._frame import Frame, Place, frame, unstandardise
 
@@ -55,11 +55,13 @@ def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     at_low, at_high = y <= low, y >= high
     edge = at_low | at_high
     # The log odds stay fixed, and their slope is density * (1 / below + 1 / above).
-    log_slope = log_density + jnp.logaddexp(-jnp.where(edge, 0, below), -jnp.where(edge, 0, above))
-    change = (d_above - d_below) * jnp.exp(-log_slope)
+    log_slope = log_density + accurate.logaddexp(
+        -jnp.where(edge, 0, below), -jnp.where(edge, 0, above)
+    )
+    change = (d_above - d_below) * accurate.exp(-log_slope)
     change = jnp.where(at_low, moves.get(1, 0), jnp.where(at_high, moves.get(2, 0), change))
     if not isinstance(tangents[1], SymbolicZero):
-        change += tangents[1] * jnp.exp(jnp.logaddexp(below, above) - log_density)
+        change += tangents[1] * accurate.exp(accurate.logaddexp(below, above) - log_density)
     return offset, jnp.where(finite, change, 0)
 
 
@@ -76,13 +78,13 @@ def _t_offset(u: Array, v: Array, near: Array, low: Array, high: Array, df: Arra
         jnp.stack([reach, endless]),
     )
     beyond -= student.rise(start, jnp.where(jnp.isinf(reach), 0, reach), df[None])
-    total = jnp.logaddexp(*inside)
-    excess = u * jnp.exp(inside[1] - total) - v * jnp.exp(inside[0] - total)
+    total = accurate.logaddexp(*inside)
+    excess = u * accurate.exp(inside[1] - total) - v * accurate.exp(inside[0] - total)
     left = (excess < 0) | ((u == 0) & (low < 0))
-    log_tail = jnp.logaddexp(
-        jnp.log(jnp.where(left, u, v)) + total, jnp.where(left, beyond[0], beyond[1])
+    log_tail = accurate.logaddexp(
+        accurate.log(jnp.where(left, u, v)) + total, jnp.where(left, beyond[0], beyond[1])
     )
-    size = student_quantile.solve(near, jnp.log(jnp.abs(excess)) + total, log_tail, df)
+    size = student_quantile.solve(near, accurate.log(jnp.abs(excess)) + total, log_tail, df)
     return jnp.where(u == 0, low, jnp.where(v == 0, high, jnp.where(left, -size, size)))
 
 
@@ -100,7 +102,7 @@ def normal_offset(u: Array, v: Array, view: Frame) -> Array:
     x = jnp.where(end & ~jnp.isinf(bound), bound, 0)
     anchor = jnp.where(start < 0, interval.anchor(start, width), 0)
     log_rate = log_mass - anchor**2 / 2 + interval.log_drop(near, jnp.abs(x))
-    rate = jnp.where(end & ~jnp.isinf(bound), jnp.exp(log_rate), 0)
+    rate = jnp.where(end & ~jnp.isinf(bound), accurate.exp(log_rate), 0)
     rate = lax.stop_gradient(jnp.minimum(rate, jnp.finfo(rate.dtype).max))
     return jnp.where(end, bound + rate * jnp.where(u == 0, u, -v), offset)
 

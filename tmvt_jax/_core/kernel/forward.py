@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax.hints import all_in_batch, materialise
+from ..._numerics import accurate
 from ..._numerics.interval import locate
 from ..._numerics.linear import pick, put
 from ..._numerics.normal_draw import draw
@@ -132,7 +133,7 @@ def run_kernel(
         (s, log_weight), log_s = scale(proposal.radius, system.df)
     slots, rows = slots_of(system, proposal)
     if slots.sd is not None:
-        log_weight += jnp.where(system.pivot, jnp.log(slots.sd), 0).sum()
+        log_weight += jnp.where(system.pivot, accurate.log(slots.sd), 0).sum()
     slots = slots._replace(pivot=jnp.append(slots.pivot, False))  # The spare steps read the last.
     lean, after_pivot = half_lines(system), jnp.append(True, system.pivot[:-1])
     blank = _blank_tape(system, proposal, n)

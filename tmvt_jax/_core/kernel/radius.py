@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..._jax.hints import materialise
 from ..._jax.rules import lasting_jvp
+from ..._numerics import accurate
 from ..._numerics.approximations import (
     at_least,
     at_most,
@@ -49,7 +50,7 @@ def tilted(log_typical: Array, df: Array) -> Radius:
     """The minimax family. Below df = 1 only a Weibull of shape df keeps the weights bounded."""
     df = finite_df(df)
     heavy = df < 1
-    spread = jnp.exp(-jnp.where(heavy, 0, log_typical)) / jnp.sqrt(df)
+    spread = accurate.exp(-jnp.where(heavy, 0, log_typical)) / jnp.sqrt(df)
     exponential = by_precision(df, 1e8, 1e4)  # A spread whose inverse square is rounding.
     return Radius(log_typical, jnp.where(heavy, df, 1), jnp.where(heavy, exponential, spread))
 
@@ -76,14 +77,14 @@ def beyond(distance: Array, df: Array) -> Radius:
     # Each round at least halves the error, and the match need not be exact.
     r, _ = lax.scan(improve, lax.rsqrt(distance**-2 + 1 / df), length=6)
     s, excess = r / distance, hazard_excess(r)
-    return matched(jnp.log(s), 2 * df * s * s + r * (r + excess) * (1 + r * excess), df)
+    return matched(accurate.log(s), 2 * df * s * s + r * (r + excess) * (1 + r * excess), df)
 
 
 @lasting_jvp
 def _exp_remainder(x: Array) -> Array:
     """exp(x) - 1 - x."""
     terms = [1 / math.factorial(k) for k in range(2, by_precision(x, 16, 10))]
-    return jnp.where(jnp.abs(x) < 0.5, x * x * polynomial(x, terms), jnp.exp(x) - 1 - x)
+    return jnp.where(jnp.abs(x) < 0.5, x * x * polynomial(x, terms), accurate.exp(x) - 1 - x)
 
 
 _exp_remainder.defjvps(lambda tangent, remainder, x: tangent * (remainder + x))
@@ -98,13 +99,15 @@ def log_density(log_s: Array, df: Array) -> Array:
     small, shifted = jnp.where(large, 1, half), jnp.where(large, half, half + steps)
     rising = math.prod((small + k) * (1 / steps) for k in range(steps - 1, 0, -1))
     recurrence = (
-        (small + 0.5) * jnp.log(small / (small + steps))
-        - (steps - 1) * jnp.log(1 + small / steps)
-        + jnp.log(rising)
+        (small + 0.5) * accurate.log(small / (small + steps))
+        - (steps - 1) * accurate.log(1 + small / steps)
+        + accurate.log(rising)
         + steps
     )
     stirling = polynomial(shifted**-2, STIRLING) / shifted
-    constant = materialise(jnp.log(df / math.pi) / 2 - stirling + jnp.where(large, 0, recurrence))
+    constant = materialise(
+        accurate.log(df / math.pi) / 2 - stirling + jnp.where(large, 0, recurrence)
+    )
     return constant - half * _exp_remainder(2 * log_s)
 
 
@@ -125,9 +128,9 @@ def _scale(radius: Radius, df: Array, near: Array, offset: Array, log_mass: Arra
     log_v = materialise(log_given_excess(v, jnp.where(tail, v - 1, excess)))
     safe_df = finite_df(df)
     # A radius of 10,000 beyond its mean has no weight left, and a larger one could overflow.
-    log_s = at_most(log_typical + log_v / power, jnp.log1p(1e4 / jnp.sqrt(safe_df)))
+    log_s = at_most(log_typical + log_v / power, accurate.log1p(1e4 / jnp.sqrt(safe_df)))
     log_proposal = (
-        jnp.log(power / spread) + log_v - log_mass - log_drop(jnp.where(tail, near, 0), offset)
+        accurate.log(power / spread) + log_v - log_mass - log_drop(jnp.where(tail, near, 0), offset)
     )
     log_weight = log_density(log_s, safe_df) - log_proposal
     return Scale(*(materialise(jnp.where(is_normal(df), 0, x)) for x in (log_s, log_weight)))
@@ -146,7 +149,8 @@ def log_weight_at(radius: Radius, df: Array, log_s: Array) -> Array:
     near, width = _frame(radius)
     log_v = radius.power * (log_s - radius.log_typical)
     offset = (
-        jnp.where(near > 0, jnp.exp(log_v), jnp.expm1(log_v) + radius.spread**2) / radius.spread
+        jnp.where(near > 0, accurate.exp(log_v), accurate.expm1(log_v) + radius.spread**2)
+        / radius.spread
     )
     return _scale(radius, df, near, offset, anchored_moments(near, width, order=1)[0]).log_weight
 
@@ -158,7 +162,7 @@ def central_scale(radius: Radius, df: Array) -> tuple[Scale, Array]:
     scale = _scale(radius, df, near, offset, log_mass)
     y = anchor(near, width) + offset
     v_per_spread = jnp.where(near > 0, offset, 1 / radius.spread - radius.spread + offset)
-    slope = radius.power * (v_per_spread * y - 1) - finite_df(df) * jnp.expm1(2 * scale.log_s)
+    slope = radius.power * (v_per_spread * y - 1) - finite_df(df) * accurate.expm1(2 * scale.log_s)
     return scale, slope
 
 
@@ -169,4 +173,4 @@ def log_floor(like: Array) -> float:
 
 def to_scale(log_s: Array) -> Array:
     """s, as the factor of the bounds."""
-    return jnp.exp(at_least(log_s, log_floor(log_s)))
+    return accurate.exp(at_least(log_s, log_floor(log_s)))

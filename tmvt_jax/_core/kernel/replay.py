@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics import accurate
 from ..._numerics.interval import locate
 from ..._numerics.linear import matmul
 from ..._numerics.normal_draw import scaled_log_mass
@@ -24,7 +25,7 @@ def log_weight_at(system: System, proposal: Proposal, log_s: Array, z: Array) ->
     interval = placed.interval
     gap = z - locate(interval, jnp.zeros_like(z), (placed.end, placed.end), placed.mean)
     offset = jnp.where(interval.reflected, -gap, gap) / placed.sd
-    log_mass = scaled_log_mass(interval.near, interval.width) + jnp.log(placed.sd)
+    log_mass = scaled_log_mass(interval.near, interval.width) + accurate.log(placed.sd)
     drawn = system.pivot & (jnp.arange(len(z)) < system.size)
     of_rows = jnp.where(drawn[:, None], log_ratio(interval, offset, log_mass, z), 0).sum(0)
     return radius.log_weight_at(proposal.radius, system.df, log_s) + of_rows

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._numerics import accurate
+
 FEW_POINTS = 25  # Below this effective sample size, a standard error means little.
 _WALSH = (-1.0) ** np.bitwise_count(np.arange(16)[:, None] & np.arange(16)[None])
 
@@ -23,7 +25,7 @@ class Tally(NamedTuple):
 def relative_weights(log_weight: Array) -> tuple[Array, Array]:
     """The largest log weight, which carries no derivative, and the weights divided by it."""
     log_peak = lax.stop_gradient(log_weight.max())
-    return log_peak, jnp.exp(log_weight - jnp.where(log_peak > -jnp.inf, log_peak, 0))
+    return log_peak, accurate.exp(log_weight - jnp.where(log_peak > -jnp.inf, log_peak, 0))
 
 
 def empty_like(shapes: Tally, xp: Any = jnp) -> Tally:
@@ -78,7 +80,7 @@ def net_error(parts: Array, count: Any, *, length: Any, plain_variance: Array) -
     deviations = jnp.where(used, parts - parts.mean(where=used), 0)
     signs = _WALSH[1:, : len(parts)].astype(parts.dtype)
     contrasts = (signs * deviations[None, :16]).sum(1) ** 2
-    evenness = jnp.exp(jnp.log(contrasts / (contrasts.mean() + tiny) + 0.02).mean())
+    evenness = accurate.exp(accurate.log(contrasts / (contrasts.mean() + tiny) + 0.02).mean())
     gain = jnp.fmin(separate / jnp.maximum(plain_variance, tiny), 1)
     length = jnp.maximum(length, 16).astype(parts.dtype)
     left = jnp.minimum(0.72 * length**0.3 * evenness**1.5 * gain ** (2 / jnp.log2(length)), 1)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._numerics import accurate
 from ..._numerics.approximations import by_precision
 from ..._numerics.linear import diagonal, invert_lower, matmul, solve_lower, with_derivative_of
 from .definition import Problem
@@ -69,7 +70,7 @@ def way_back(problem: Problem, rows: Rows, factor: Factor) -> WayBack:
 def to_original(problem: Problem, back: WayBack, log_s: Array, z: Array, free: Array) -> Array:
     """(n, d) points from n scales, (n, k) normals by pivot, and (n, d) or (n, 0) free normals."""
     largest = jnp.finfo(z.dtype).max
-    stretch = jnp.exp(jnp.minimum(-log_s, jnp.log(largest) - 1))
+    stretch = accurate.exp(jnp.minimum(-log_s, accurate.log(largest) - 1))
     centred = matmul(z, back.seen.T) + matmul(free, back.unseen.T)
     if problem.noncentrality is not None:
         centred += problem.noncentrality[None]
@@ -90,7 +91,7 @@ def overshoot(problem: Problem, rows: Rows, log_s: Array, x: Array) -> tuple[Arr
     may have overflowed, and then its error is infinite.
     """
     info = jnp.finfo(x.dtype)
-    per_point = jnp.exp(jnp.maximum(log_s, jnp.log(info.tiny)))[:, None]
+    per_point = accurate.exp(jnp.maximum(log_s, accurate.log(info.tiny)))[:, None]
     values, size = x, jnp.abs(x) + jnp.abs(problem.loc)[None]
     size += jnp.sqrt(diagonal(problem.sigma))[None] / per_point
     if problem.noncentrality is not None:

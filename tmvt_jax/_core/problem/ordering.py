@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from ..._jax.hints import materialise
 from ..._jax.loops import repeat_while
+from ..._numerics import accurate
 from ..._numerics.approximations import LOG_ROOT_2PI
 from ..._numerics.interval import anchor, frame, locate
 from ..._numerics.linear import diagonal, matmul, pick, put
@@ -54,7 +55,7 @@ def _mass_and_mean(lower: Array, upper: Array, width: Array) -> tuple[Array, Arr
     interval = frame(lower, upper, width)
     _, near, width = interval
     mass, offset, left_out = mass_and_mean(near, width)
-    log_mass = jnp.log(mass) - anchor(near, width) ** 2 / 2 - LOG_ROOT_2PI
+    log_mass = accurate.log(mass) - anchor(near, width) ** 2 / 2 - LOG_ROOT_2PI
     # Close to 1, only the tails that are left out tell rows apart.
     log_mass = jnp.where((near < 0) & (left_out < 1e-4), -left_out, log_mass)
     return log_mass, locate(interval, offset, (lower, upper), jnp.zeros_like(lower))

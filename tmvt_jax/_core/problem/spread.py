@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._numerics import accurate
 from ..._numerics.linear import diagonal, matmul, with_derivative_of
 from .definition import Problem
 from .root import Root
@@ -44,7 +45,7 @@ class Spread(NamedTuple):
 def tail_bound(distance: Array, df: Array) -> Array:
     """At least the chance that a standard t lies beyond +-distance."""
     df = jnp.minimum(df, 1e6)  # A smaller df has the larger tail, and this one is finite.
-    return jnp.exp(-df / 2 * jnp.log1p(distance**2 / df))
+    return accurate.exp(-df / 2 * accurate.log1p(distance**2 / df))
 
 
 def spread_of_rows(problem: Problem, root: Root) -> Spread:

@@ -27,6 +27,7 @@ from ..._core.points.streams import Points, Uniforms, make_points
 from ..._core.problem.definition import Facts
 from ..._jax.hints import all_in_batch, materialise
 from ..._jax.refusals import without_derivative
+from ..._numerics import accurate
 from ..._numerics.interval import anchor, locate
 from ..._numerics.linear import matmul, pick
 from ..._numerics.normal_draw import draw
@@ -206,7 +207,7 @@ class ChainWeights(NamedTuple):
                 log_weight=(log_weight - level[:, None]).ravel(),
                 first_stage=(first_stage - first_stage.max(1, keepdims=True)).ravel(),
             )
-            uneven = (inefficiency > jnp.log(2)) & (number < count - 1)
+            uneven = (inefficiency > accurate.log(2)) & (number < count - 1)
             state, chosen = _resampled(state, keys, number, uneven)
             paths = (y, chosen) if keep else (None, None)
             return state, (*paths, level, jnp.where(uneven, inefficiency, 0))

@@ -21,6 +21,7 @@ from ..._core.kernel.slots import Slot
 from ..._core.points.streams import uniforms
 from ..._core.problem.rows import infinity
 from ..._core.sites import Sites
+from ..._numerics import accurate
 from ..._numerics.linear import choose_tree
 from ..field import scales
 from ..field.elimination import eliminate
@@ -157,7 +158,10 @@ def _lookahead(chain: Chain, fit: Fit, tempering: Array) -> Lookahead:
     tempering **= 1 - shrinkage
     shrinkage = tempering * shrinkage / (1 - (1 - tempering) * shrinkage)
     value, rate = fit.marginals.centre.T
-    mean, zeros = jnp.stack([value - rate * jnp.exp(fit.log_s), rate], 1), jnp.zeros((len(rate), 2))
+    mean, zeros = (
+        jnp.stack([value - rate * accurate.exp(fit.log_s), rate], 1),
+        jnp.zeros((len(rate), 2)),
+    )
     links, own, _ = _messages(chain, Sites(shrinkage, zeros), zeros)
     # At the means, the later nodes pull on a node as its children do.
     predicted, parents = chain.predicted(mean), chain.graph.parents
@@ -184,7 +188,7 @@ def chain_weights(field: Field[Chain], lookahead: Lookahead) -> ChainWeights:
     )
     mean, slope = (linear * share).T
     slot = Slot._make([lower, upper, width, None, mean, None, slope, lax.rsqrt(precision)])
-    nodes = Nodes(slot, chain.sd, -jnp.log(precision) / 2 - box.log_width)
+    nodes = Nodes(slot, chain.sd, -accurate.log(precision) / 2 - box.log_width)
     return ChainWeights(chain.graph, rows, nodes, guide, scale_knots, field.df, field.facts)
 
 
@@ -222,7 +226,7 @@ def propose_lookahead(key: Array, field: Field[Chain], fit: Fit) -> Lookahead:
             island = weights.run(scale, u.at, island_keys(u), keep=False)
             # A narrow proposal has large weights that a pilot seldom meets.
             score = jnp.nan_to_num(island.spread[0], nan=jnp.inf, posinf=jnp.inf) * (1 + tempering)
-            return (lookahead, score), jax.nn.logsumexp(island.log_weight)
+            return (lookahead, score), accurate.logsumexp(island.log_weight)
 
         pilots = jax.vmap(run)(temperings[jnp.minimum(number, tried - 1)])
         own, log_mass = jax.tree.map(lambda x: x[jnp.argmin(pilots[0][1])], pilots)

@@ -18,6 +18,7 @@ from ..._core.problem.rows import Rows
 from ..._core.rejection import Accepted
 from ..._core.verdict import ROUNDING_LIMIT
 from ..._interface.status import first_failure, precision_status
+from ..._numerics import accurate
 from ..._numerics.approximations import normal_quantile
 from .errors import rank_error, weight_noise
 from .solution import Solution, tilting_proposal, weighting_status
@@ -58,7 +59,7 @@ class InsideProposer(NamedTuple):
 
     def resolves(self, typical: Array) -> Array:
         return (
-            rank_error(self.solution.factor, self.solution.saddle, -jnp.log(typical))
+            rank_error(self.solution.factor, self.solution.saddle, -accurate.log(typical))
             < ROUNDING_LIMIT
         )
 

@@ -17,6 +17,7 @@ from ..._core.verdict import Findings, is_degenerate, past_rounding, sampling_ta
 from ..._interface.results import Plan
 from ..._interface.status import Status, first_failure
 from ..._jax.hints import inline, light, medium
+from ..._numerics import accurate
 from ..protocol import Integration, Options, Request, Retry
 from .choice import Choosing, Weights, choosing_for, first_choice, second_choice
 from .draws import InsideProposer
@@ -87,7 +88,7 @@ class Dense(DenseLaw):
         # If much was dropped as rounding, that is the likelier cause, and `conclude` says so.
         missed &= factor.dropped_sd < 1e-5  # Between the usual 1e-7 of float64 and 1e-3 of float32.
         # log(E w^2 / E w): the weight of the points that make up the estimate.
-        log_typical = integral.log_mean + jnp.log(integral.n / integral.effective_size)
+        log_typical = integral.log_mean + accurate.log(integral.n / integral.effective_size)
         if log_typical.dtype == jnp.float64:
             # Degenerate weights are then the proposal's fault, and are to be reported as that.
             log_typical = jnp.where(is_degenerate(integral), saddle.psi, log_typical)

@@ -22,6 +22,7 @@ from ..._core.points.chunks import MOST_IN_ONE_NET
 from ..._core.problem.factor import Factor, unit_rows
 from ..._core.problem.rows import Rows, infinity
 from ..._core.problem.spread import tail_bound
+from ..._numerics import accurate
 from ..._numerics.approximations import by_precision
 from ..._numerics.linear import diagonal, take
 from .saddle import Saddle
@@ -45,7 +46,7 @@ def input_rounding(rows: Rows, factor: Factor, saddle: Saddle) -> Array:
         jnp.where(factor.system.pivot, saddle.law.shrinkage, 0) * factor.elimination_growth / own**2
     )
     from_sigma = (multiplier**2 + second) * take(rows.growth, slots) / 4  # One rounding is eps / 2.
-    from_loc = multiplier * take(rows.reach, slots) * jnp.exp(saddle.log_s)
+    from_loc = multiplier * take(rows.reach, slots) * accurate.exp(saddle.log_s)
     if rows.shift is not None:
         from_loc += multiplier * take(jnp.abs(rows.shift), slots)
     from_root = ((multiplier * take(rows.dropped_sd, slots)) ** 2).sum() / 2
@@ -71,9 +72,9 @@ def rank_error(factor: Factor, saddle: Saddle, log_gap: Array) -> Array:
     multiplier = saddle.multiplier * jnp.linalg.norm(
         unit_rows(system), axis=1
     )  # On a row's own scale.
-    log_gap += jnp.log(jnp.where(system.pivot, 0, jnp.abs(multiplier)).max(initial=1))
+    log_gap += accurate.log(jnp.where(system.pivot, 0, jnp.abs(multiplier)).max(initial=1))
     log_gap = jnp.where(system.pivot.all(), 0, log_gap)
-    thinness = jnp.exp(jnp.clip(log_gap, 0, 30))  # Capped, so that its square fits float32.
+    thinness = accurate.exp(jnp.clip(log_gap, 0, 30))  # Capped, so that its square fits float32.
     return lax.stop_gradient(factor.dropped_sd + (factor.dropped_sd * thinness) ** 2)
 
 
@@ -111,7 +112,7 @@ def unseen(rows: Rows, factor: Factor, saddle: Saddle, n: Array) -> tuple[Array,
     """The sharpness and the log rare mass of `Accuracy`, for a run that starts with n points."""
     rows, factor, saddle = lax.stop_gradient((rows, factor, saddle))
     system, slots, far = factor.system, factor.row_in_slot, infinity(saddle.z)
-    lower, upper, s = take(rows.lower, slots), take(rows.upper, slots), jnp.exp(saddle.log_s)
+    lower, upper, s = take(rows.lower, slots), take(rows.upper, slots), accurate.exp(saddle.log_s)
     typical = (factor.cholesky * saddle.z[None]).sum(1)
     if rows.shift is not None:
         typical += take(rows.shift, slots)
@@ -134,7 +135,8 @@ def unseen(rows: Rows, factor: Factor, saddle: Saddle, n: Array) -> tuple[Array,
     given_region = tail_bound(clearance, rows.df)
     overall = tail_bound(jnp.maximum(jnp.minimum(-lower, upper), 0), rows.df)
     log_rare_mass = jnp.minimum(
-        jnp.log((sharpness * overall).sum()), jnp.log((sharpness * given_region).sum()) + saddle.psi
+        accurate.log((sharpness * overall).sum()),
+        accurate.log((sharpness * given_region).sum()) + saddle.psi,
     )
     # A steep row may matter only in a layer beside an earlier row's bound.
     chance = jnp.where(system.pivot, jnp.minimum(given_region, 2 / steepness), 0)

@@ -23,7 +23,7 @@ from ..._interface.results import GibbsDraws
 from ..._interface.status import Status, first_failure
 from ..._jax.hints import medium
 from ..._jax.refusals import without_derivative
-from ..._numerics import normal
+from ..._numerics import accurate, normal
 from ..._numerics.linear import choose_tree, invert_lower, matmul
 from ..._numerics.student import is_normal
 from .draws import checked_draws
@@ -102,8 +102,10 @@ def _move_scale(key: Array, system: System, chains: _State) -> _State:
     df, (log_s, z) = radius.finite_df(system.df), chains
     # With x = z / s fixed, s^2 is gamma with the rate (df + |x|^2) / 2.
     log_gamma = jax.random.loggamma(gamma_key, (df + system.pivot.sum()) / 2, log_s.shape)
-    change = (jnp.log(2.0) + log_gamma - jnp.log(df * jnp.exp(2 * log_s) + (z * z).sum(0))) / 2
-    log_s, z = log_s + change, z * jnp.exp(change)[None]
+    change = (
+        accurate.log(2.0) + log_gamma - accurate.log(df * accurate.exp(2 * log_s) + (z * z).sum(0))
+    ) / 2
+    log_s, z = log_s + change, z * accurate.exp(change)[None]
 
     trial = log_s + jax.random.normal(step_key, log_s.shape) * (df**-0.5 + 1 / df)
     log_ratio = radius.log_density(trial, df) - radius.log_density(log_s, df)

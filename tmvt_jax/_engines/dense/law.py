@@ -19,6 +19,7 @@ from ..._core.problem.feasibility import bounded_directions
 from ..._core.problem.rows import vanishing_width
 from ..._interface.status import first_failure, precision_status
 from ..._jax.hints import inline
+from ..._numerics import accurate
 from ..._numerics.approximations import normal_quantile
 from ..._numerics.linear import cholesky, choose_tree, diagonal, matmul, solve
 from ..._numerics.student import is_normal
@@ -75,7 +76,7 @@ class DenseLaw(Inside):
 
     def log_slice_width(self, index: Array) -> Array:
         variance = self.solution.problem.sigma[index, index]
-        return (jnp.log(vanishing_width(variance)) + jnp.log(variance) / 2).sum()
+        return (accurate.log(vanishing_width(variance)) + accurate.log(variance) / 2).sum()
 
     @inline
     def log_envelope(self) -> Array:
@@ -87,7 +88,7 @@ class DenseLaw(Inside):
 
     def log_vanishing(self) -> Array:
         rows, given = self.solution.rows, self.pinned_rows()
-        return jnp.where(given, jnp.log(vanishing_width(rows.scale) * rows.scale), 0).sum()
+        return jnp.where(given, accurate.log(vanishing_width(rows.scale) * rows.scale), 0).sum()
 
     def log_unbounded(self, x: Array) -> tuple[Array, Array]:
         """`log_pdf`, for points that are known to lie in the region."""

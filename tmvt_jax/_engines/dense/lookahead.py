@@ -29,6 +29,7 @@ from ..._core.kernel.slots import Feedback, Proposal
 from ..._core.problem.factor import System, targets, unit_rows
 from ..._core.sites import Sites, cut
 from ..._jax.hints import between_stages
+from ..._numerics import accurate
 from ..._numerics.approximations import at_least, at_most, by_precision
 from ..._numerics.linear import cholesky, diagonal, matmul, solve, solve_definite, solve_lower
 from ..._numerics.student import is_normal
@@ -133,7 +134,7 @@ def fit_sites(system: System, saddle: Saddle) -> Fit:
         kept = jnp.maximum(1 - power * precision * variance, floor / 10)
         cavity_mean, cavity_variance = (mean - power * shift * variance) / kept, variance / kept
         sd = jnp.sqrt(cavity_variance)
-        law = cut(system.intervals, jnp.exp(log_s), cavity_mean + moved, sd, exact=True)
+        law = cut(system.intervals, accurate.exp(log_s), cavity_mean + moved, sd, exact=True)
         target, target_rate = law.point - moved, sd * law.shrinkage * law.centre_rate
         total = (1 + floor) / ((law.variance + floor) * cavity_variance)
         new_precision = total - 1 / cavity_variance
@@ -145,15 +146,15 @@ def fit_sites(system: System, saddle: Saddle) -> Fit:
         shift_rate, rise = target_rate / variance / power, law.mass_rate / power
         bend = (law.shrinkage * law.centre_rate**2 + law.widening) / power
         pushed = matmul(whitened, shift_rate)
-        slope = rise.sum() - df * jnp.expm1(2 * log_s)
+        slope = rise.sum() - df * accurate.expm1(2 * log_s)
         bend = (bend + target_rate * shift_rate).sum() - matmul(pushed, pushed)
         # The density of s is log-concave, which bounds the curvature from below.
-        curvature = df * (1 + jnp.exp(2 * log_s)) + jnp.maximum(bend, 0)
+        curvature = df * (1 + accurate.exp(2 * log_s)) + jnp.maximum(bend, 0)
         step = jnp.where(
             is_normal(system.df), 0, _RATE * reach * jnp.tanh(slope / curvature / reach)
         )
         sites = Sites(precision, jnp.stack([shift, shift_rate], 1))
-        following = new_precision, new_shift + step * shift_rate, log_s + jnp.log1p(step)
+        following = new_precision, new_shift + step * shift_rate, log_s + accurate.log1p(step)
         return following, (sites, log_s, curvature)
 
     precision = first.precision * tempering
@@ -197,11 +198,11 @@ def propose(system: System, fit: Fit, tempering: Array) -> Proposal:
         else jnp.where(is_normal(system.df), 0, offset(fit.rate))
     )
     gain = -jnp.tril(quadratic, -1) * variance[:, None]
-    feedback = Feedback(rate * jnp.exp(-fit.log_s), gain, jnp.sqrt(variance))
+    feedback = Feedback(rate * accurate.exp(-fit.log_s), gain, jnp.sqrt(variance))
     curvature = fit.curvature
     if system.shift is not None:  # s may then meet a barrier on one side alone, so it stays wide.
         curvature = jnp.minimum(
-            curvature, radius.finite_df(system.df) * (2 + jnp.exp(2 * fit.log_s))
+            curvature, radius.finite_df(system.df) * (2 + accurate.exp(2 * fit.log_s))
         )
     scale_proposal = radius.matched(fit.log_s, curvature / _WIDEN**2, system.df)
     return Proposal(scale_proposal, mean - rate, feedback)

@@ -17,6 +17,7 @@ from ..._core.problem.density import log_peak
 from ..._interface.status import Status
 from ..._jax.failures import nan_unless
 from ..._jax.hints import medium
+from ..._numerics import accurate
 from ..._numerics.approximations import by_precision
 from ..._numerics.linear import choose_tree, invert_lower, matmul
 from ..._numerics.student import capped_df
@@ -60,31 +61,35 @@ def _jensen(factors: tuple[Array, Array], solution: Solution, whitener: Array) -
     start = (mode - location) / scale
     base = q_df + start**2
     # A fall of e^-38, or e^-20 in float32.
-    grown = base * jnp.expm1(by_precision(df, 76, 40) / (df + d - 1))
+    grown = base * accurate.expm1(by_precision(df, 76, 40) / (df + d - 1))
     reach = lax.stop_gradient(scale * grown / (jnp.sqrt(start**2 + grown) + jnp.abs(start)))
     step = lax.stop_gradient(1 / (jnp.abs(start) * q_df / base + jnp.sqrt(q_df / base)))
-    span = jnp.arcsinh(jnp.where(sides < reach[None], sides, reach[None]) / (step * scale)[None])
+    span = accurate.arcsinh(
+        jnp.where(sides < reach[None], sides, reach[None]) / (step * scale)[None]
+    )
     nodes, weights = (
         jnp.asarray(v, float)[:, None, None] for v in scipy.special.roots_sh_legendre(48)
     )
     v = nodes * span[None]
-    offset = (jnp.sinh(v) * jnp.array([-1.0, 1.0])[None, :, None]).reshape(-1, d) * step[None]
-    weights = (weights * span[None] * jnp.cosh(v)).reshape(-1, d) * step[None]
+    offset = (accurate.sinh(v) * jnp.array([-1.0, 1.0])[None, :, None]).reshape(-1, d) * step[None]
+    weights = (weights * span[None] * accurate.cosh(v)).reshape(-1, d) * step[None]
 
     rise = offset * (2 * start[None] + offset) / base[None]
-    flattened = weights * jnp.exp(-power * jnp.log1p(rise))  # q to the power (df+d) / (df+d+2)
+    flattened = weights * accurate.exp(
+        -power * accurate.log1p(rise)
+    )  # q to the power (df+d) / (df+d+2)
     q = flattened / (1 + rise)
     q /= q.sum(0, keepdims=True)
     mean = (q * offset).sum(0)
     variance = (q * (offset - mean[None]) ** 2).sum(0) * scale**2
-    spread = jnp.log(flattened.sum(0) * scale) + power * jnp.log1p((q * rise).sum(0))
+    spread = accurate.log(flattened.sum(0) * scale) + power * accurate.log1p((q * rise).sum(0))
     z = matmul(whitener, mode + scale * mean)
     distance = (z * z).sum() + ((whitener**2).sum(0) * variance).sum()
     terms = jnp.stack(
         [
             log_peak(df, jnp.diag(solution.factor.cholesky)),
             spread.sum(),
-            -power * jnp.log1p(distance / df),
+            -power * accurate.log1p(distance / df),
         ]
     )
     return terms.sum(), by_precision(df, 1e-11, 3e-7) * (d + jnp.abs(terms).sum())
@@ -95,13 +100,13 @@ def _maximise(solution: Solution, whitener: Array) -> tuple[Array, Array]:
     import optax  # Slow to import, and needed nowhere else.
 
     df = capped_df(solution.rows.df)
-    z = solution.saddle.z * jnp.exp(-solution.saddle.log_s)
+    z = solution.saddle.z * accurate.exp(-solution.saddle.log_s)
     precision = (whitener**2).sum(0)
     location = matmul(solution.factor.cholesky, z) - matmul(z, whitener) / precision
     scale = jnp.sqrt((df + (z * z).sum()) / (df + len(z) + 1) / precision)
 
     def factors(params: Array) -> tuple[Array, Array]:
-        return location + scale * params[0], scale * jnp.exp(params[1])
+        return location + scale * params[0], scale * accurate.exp(params[1])
 
     loss = jax.value_and_grad(lambda params: -_jensen(factors(params), solution, whitener)[0])
     direction = optax.scale_by_lbfgs(memory_size=20)

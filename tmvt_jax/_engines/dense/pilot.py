@@ -28,6 +28,7 @@ from ..._core.points.streams import Points, uniforms
 from ..._core.problem.factor import System
 from ..._jax.batches import taking_turns
 from ..._jax.rules import if_finite
+from ..._numerics import accurate
 from ..._numerics.linear import choose_tree
 from .rules import Rule
 from .solution import Solution, tilting_with_feedback
@@ -107,7 +108,7 @@ def _in_main_run(weights: Array, used: Array, length: Any, main_length: Any) -> 
     """The share of each candidate's variance that Sobol nets of the main run's length leave."""
     in_pilot = weights.sum(2).var(1, ddof=1) / length / weights.var((1, 2), where=used)
     # What stratification has gained in the pilot, it goes on gaining in longer streams.
-    further = jnp.minimum(in_pilot[0], 1) ** (jnp.log(main_length) / jnp.log(length) - 1)
+    further = jnp.minimum(in_pilot[0], 1) ** (accurate.log(main_length) / accurate.log(length) - 1)
     powers = jnp.full(len(weights), _LOOKAHEAD_GAIN).at[0].set(1)
     return in_pilot * jnp.nan_to_num(further, nan=1) ** powers
 
@@ -132,14 +133,16 @@ def best_candidate(
     weigh = weigh if system.facts.cpu else taking_turns(weigh)
     log_weights, at_tilted = weigh(system, proposals, points, length)
     used, count = jnp.arange(_LONGEST_PILOT)[None, None] < length, 1.0 * FEWEST_STREAMS * length
-    log_mean = jax.nn.logsumexp(log_weights) - jnp.log(len(margins) * count)
-    weights = jnp.exp(log_weights - log_mean)
+    log_mean = accurate.logsumexp(log_weights) - accurate.log(len(margins) * count)
+    weights = accurate.exp(log_weights - log_mean)
     # About the common mean, so that a candidate which saw none of the mass does not look steady.
     variance = jnp.where(used, (weights - 1) ** 2, 0).sum((1, 2)) / count
     if qmc:
         variance *= _in_main_run(weights, used, 1.0 * length, 1.0 * main[1])
 
     # A weight above n would be met less than once in the main run.
-    at_tilted = jnp.exp(jnp.minimum(at_tilted - log_mean, jnp.log(1.0 * main[0] * main[1])))
+    at_tilted = accurate.exp(
+        jnp.minimum(at_tilted - log_mean, accurate.log(1.0 * main[0] * main[1]))
+    )
     scores = jnp.array(margins) * variance.at[1:].add(_unmet_squares(weights, at_tilted) / count)
     return jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf)).astype(jnp.int32)

@@ -20,6 +20,7 @@ from ..._core.problem.factor import System, targets
 from ..._core.problem.rows import rescaled, whole_lines
 from ..._core.sites import Cut
 from ..._jax.loops import repeat_while
+from ..._numerics import accurate
 from ..._numerics.approximations import by_precision
 from ..._numerics.linear import choose_tree, matmul
 from ..._numerics.student import is_normal
@@ -54,7 +55,7 @@ def _first_scale(system: System) -> Array:
         return jnp.zeros(())
     distance = jnp.maximum(jnp.maximum(system.lower, -system.upper), 0)
     distance = jnp.where(system.pivot, distance / jnp.sqrt(1 + (system.coupling**2).sum(1)), 0)
-    log_typical = -jnp.log(jnp.hypot(1, distance.max() / jnp.sqrt(system.df)))
+    log_typical = -accurate.log(jnp.hypot(1, distance.max() / jnp.sqrt(system.df)))
     return jnp.where(is_normal(system.df), 0, log_typical)
 
 

@@ -28,6 +28,7 @@ from ..._interface.results import Proposed
 from ..._interface.status import Status, first_failure, precision_status
 from ..._jax.failures import nan_unless
 from ..._jax.rules import if_finite
+from ..._numerics import accurate
 from ..._numerics.approximations import at_least, at_most, by_precision
 from ..._numerics.interval import anchor, frame, locate, log_drop
 from ..._numerics.linear import choose_tree, diagonal, matmul, pick, solve_lower, take
@@ -66,14 +67,14 @@ class _Bend(NamedTuple):
         """w, and its slope in t."""
         if self.df is None:
             return t, 1.0
-        root = jnp.sqrt(_ratio(jnp.log1p, t * t / self.df, -1 / 2))
+        root = jnp.sqrt(_ratio(accurate.log1p, t * t / self.df, -1 / 2))
         return self.root_c * t * root, self.root_c / root / (1 + t * t / self.df)
 
     def from_normal(self, w: Array) -> Array:
         if self.df is None:
             return w
         w = w / self.root_c
-        return w * jnp.sqrt(_ratio(jnp.expm1, w * w / self.df, 1 / 2))
+        return w * jnp.sqrt(_ratio(accurate.expm1, w * w / self.df, 1 / 2))
 
 
 @if_finite
@@ -131,7 +132,7 @@ def _walk(solution: Solution, values: Array, *, given: bool) -> tuple[Array, Arr
             offset, log_mass = draw(*oriented(interval, value), *interval[1:])
             t = bend.from_normal(start + jnp.where(interval.reflected, -offset, offset))
         log_mass += log_drop(anchor(*interval[1:]), offset)
-        own = jnp.log(bend.to_normal(t)[1] / sd) - log_mass
+        own = accurate.log(bend.to_normal(t)[1] / sd) - log_mass
         own, y = (jnp.where(slot.pivot, x, 0) for x in (own, centre + sd * t))
         return (log_density + own, squares + y * y), y[None]
 
@@ -150,7 +151,7 @@ def _folded(solution: Solution, y: Array, log_density: Array) -> tuple[Array, Ar
     paths = run_kernel(system, tilting_proposal(solution), uniforms(points, 0, _FOR_CENTRE))
     # The region is convex, so any mean of its points lies inside. This one shuns the farthest.
     s = radius.to_scale(paths.log_s)
-    shares = jax.nn.softmax(paths.log_weight)
+    shares = accurate.softmax(paths.log_weight)
     centre = (matmul(paths.z, shares) / matmul(s, shares))[:, None]
     rows, pinned = unit_rows(system), take(solution.rows.zero_width, factor.row_in_slot)
     moved, at_centre = matmul(rows, y - centre), matmul(rows, centre)
@@ -158,28 +159,28 @@ def _folded(solution: Solution, y: Array, log_density: Array) -> tuple[Array, Ar
     reach = jnp.where(pinned[:, None], 0, moved / jnp.where(pinned[:, None], 1, room))
     dimension, eps = jnp.maximum((system.pivot & ~pinned).sum(), 1), jnp.finfo(y.dtype).eps
     log_g, log_p = (  # These logs are all of D-th powers.
-        dimension * jnp.log(at_least(jnp.where(counted, reach, 0).max(0), eps**2))
+        dimension * accurate.log(at_least(jnp.where(counted, reach, 0).max(0), eps**2))
         for counted in (True, system.pivot[:, None])
     )
     folds = log_p < log_g
     log_r, outer = jnp.where(folds, log_p - log_g, -1), folds & (log_g > 0)
-    log_rest, log_room = (jnp.log(-jnp.expm1(at_most(x, -eps))) for x in (log_r, log_p))
+    log_rest, log_room = (accurate.log(-accurate.expm1(at_most(x, -eps))) for x in (log_r, log_p))
     log_mirror = jnp.where(
-        outer, log_room - log_g - log_rest, -jnp.logaddexp(log_r, log_g + log_rest)
+        outer, log_room - log_g - log_rest, -accurate.logaddexp(log_r, log_g + log_rest)
     )
-    stretch = jnp.exp(jnp.where(folds, log_mirror - log_g, 0) / dimension)
+    stretch = accurate.exp(jnp.where(folds, log_mirror - log_g, 0) / dimension)
     mirror = y + (stretch - 1)[None] * (y - centre)
     both = log_density, _walk(solution, mirror, given=True)[1]
     of_inner, of_outer = jnp.where(outer, *both[::-1]), jnp.where(outer, *both)
     of_outer += 2 * jnp.where(outer, log_g, log_mirror) + log_rest
-    log_density = jnp.where(folds, jnp.logaddexp(of_inner, of_outer), log_density)
+    log_density = jnp.where(folds, accurate.logaddexp(of_inner, of_outer), log_density)
     return jnp.where(outer[None], mirror, y), log_density
 
 
 def _log_jacobian(law: DenseLaw) -> Array:
     """From the y of a box to its X, in the coordinates that vary."""
     rows, factor = law.solution[1:3]
-    log_scales = jnp.log(rows.scale) + jnp.log(diagonal(factor.cholesky))
+    log_scales = accurate.log(rows.scale) + accurate.log(diagonal(factor.cholesky))
     return law.log_vanishing() - log_scales.sum()
 
 
@@ -197,8 +198,10 @@ def proposed(law: DenseLaw, given: Any, key: Array, n: int) -> tuple[Proposed, A
         y, log_density = _folded(solution, y, log_density)
         squares, df = (y * y).sum(0), radius.finite_df(problem.df)
         log_gamma = jax.random.loggamma(keys[1], (df + factor.rank) / 2, (n,))
-        log_s = jnp.where(is_normal(problem.df), 0, log_gamma - jnp.log((df + squares) / 2)) / 2
-        z = (take(y, factor.pivot_slots) * jnp.exp(log_s)[None]).T
+        log_s = (
+            jnp.where(is_normal(problem.df), 0, log_gamma - accurate.log((df + squares) / 2)) / 2
+        )
+        z = (take(y, factor.pivot_slots) * accurate.exp(log_s)[None]).T
         free = jax.random.normal(keys[2], (n, len(problem.loc)))
         x = coordinates.to_original(problem, back, log_s, z, free)
         prior, regular = law.log_unbounded(x)

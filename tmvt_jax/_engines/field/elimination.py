@@ -37,7 +37,10 @@ class _Scratch(NamedTuple):
 
 
 def eliminate(
-    graph: Graph, table: Array, update: Callable[[Array, Any], tuple[Array, Array]], rows: Any = None
+    graph: Graph,
+    table: Array,
+    update: Callable[[Array, Any], tuple[Array, Array]],
+    rows: Any = None,
 ) -> Array:
     """The table once every node has added left @ right.T to the rows of its parents.
 
@@ -54,7 +57,9 @@ def eliminate(
         ]
     )
 
-    def advance(state: tuple[Array, Array, _Scratch], steps: tuple[Step, Array]) -> tuple[Any, None]:
+    def advance(
+        state: tuple[Array, Array, _Scratch], steps: tuple[Step, Array]
+    ) -> tuple[Any, None]:
         (table, final, scratch), (step, following) = state, steps
         own = jnp.delete(take(columns, step.nodes), k, 1)
         left, right = map(materialise, jax.vmap(update)(final, rows_of(rows, step)))

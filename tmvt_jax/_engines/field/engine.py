@@ -14,6 +14,7 @@ from ..._core.verdict import Findings, past_rounding, sampling_target
 from ..._interface.status import Status, first_failure
 from ..._jax.hints import heavy, inline, medium
 from ..._jax.refusals import without_derivative
+from ..._numerics import accurate
 from ..dense.errors import hidden_share
 from ..protocol import Inside, Integration
 from .hamiltonian import HamiltonianChains, hamiltonian_chains
@@ -71,7 +72,7 @@ class FieldEngine(Inside):
         tails = tail_bound(jnp.minimum(clearance * lax.rsqrt(field.root.variance), 1e15), field.df)
         target = sampling_target(rtol, jnp.zeros(()), field.status == 0)
         tails = jnp.where(box.bounded, tails, 0)
-        accuracy = Accuracy(target, hidden_share(tails.max(), n), jnp.log(tails.sum()))
+        accuracy = Accuracy(target, hidden_share(tails.max(), n), accurate.log(tails.sum()))
         return Integration(self.weights(), accuracy, plan_of(field))
 
     def findings(self, notes: None, integral: Integral, narrow_sides: bool) -> Findings:

@@ -23,6 +23,7 @@ from ..._interface.results import GibbsDraws
 from ..._interface.status import Status, first_failure, precision_status
 from ..._jax.hints import medium
 from ..._jax.refusals import without_derivative
+from ..._numerics import accurate
 from ..._numerics.approximations import normal_quantile
 from .nodes import Field
 
@@ -84,15 +85,16 @@ class HamiltonianChains(NamedTuple):
     def sweep(self, state: tuple[Any, ...], number: Array, warmup: Array) -> tuple[Any, Array]:
         (position, momenta, log_step), weights = state, self.weights
         keys, count = jax.random.split(jax.random.fold_in(self.key, number), 4), momenta.shape[1]
-        steps = jnp.clip(jnp.round(_TURN * jnp.exp(-log_step)), 1, _MOST_STEPS)
-        kept = jnp.exp(-steps * jnp.exp(log_step) / 2)
+        steps = jnp.clip(jnp.round(_TURN * accurate.exp(-log_step)), 1, _MOST_STEPS)
+        kept = accurate.exp(-steps * accurate.exp(log_step) / 2)
         momenta = kept * momenta + jnp.sqrt(1 - kept**2) * jax.random.normal(keys[0], momenta.shape)
         # Some runs take small steps, so that no chain sticks where the weight is steep.
         step = (
-            jnp.exp(log_step) * jax.random.uniform(keys[1], (count,), minval=0.03, maxval=1) ** 0.3
+            accurate.exp(log_step)
+            * jax.random.uniform(keys[1], (count,), minval=0.03, maxval=1) ** 0.3
         )
         end, final, rise = _run(weights, position, momenta, step, steps.astype(jnp.int32))
-        chance = jnp.nan_to_num(jnp.exp(-jnp.maximum(rise, 0)))
+        chance = jnp.nan_to_num(accurate.exp(-jnp.maximum(rise, 0)))
         accept = jax.random.uniform(keys[2], (count,)) < chance
         position, momenta = jax.tree.map(
             lambda a, b: jnp.where(jnp.broadcast_to(accept, a.shape), a, b),
@@ -104,7 +106,7 @@ class HamiltonianChains(NamedTuple):
         )
         point = self.field.inside(weights.values(keys[3], *position.drawn), position.drawn[0])
         # A step of a quarter turn already forgets where it was.
-        return (position, momenta, jnp.minimum(log_step + change, jnp.log(1.6))), point
+        return (position, momenta, jnp.minimum(log_step + change, accurate.log(1.6))), point
 
     @medium
     def finish(self, kept: Array) -> GibbsDraws:
@@ -125,4 +127,4 @@ def hamiltonian_chains(
     position = _at(weights, _starts(start_key, weights, count, island))
     momenta = jax.random.normal(momentum_key, position.scores.shape)
     chains = HamiltonianChains(field, weights, sweep_key, (position.log_weight > -jnp.inf).all())
-    return chains, (position, momenta, jnp.log(jnp.asarray(0.2, float)))
+    return chains, (position, momenta, accurate.log(jnp.asarray(0.2, float)))

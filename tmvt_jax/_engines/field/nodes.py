@@ -15,6 +15,7 @@ from ..._core.problem.rows import in_deviations, infinity, vanishing_width
 from ..._core.verdict import Findings, rounding_of_mass
 from ..._interface.results import Plan
 from ..._interface.status import Status, first_failure, has_value, precision_status
+from ..._numerics import accurate
 from .roots import Root
 
 AnyRoot = TypeVar("AnyRoot", bound=Root)
@@ -71,7 +72,7 @@ class Field(NamedTuple, Generic[AnyRoot]):
 
     def to_original(self, y: Array, log_s: Array) -> Array:
         """From (D, n) values to (n, d) points."""
-        x = (y * self.scale[:, None] * jnp.exp(-log_s)[None])[self.node].T
+        x = (y * self.scale[:, None] * accurate.exp(-log_s)[None])[self.node].T
         return x + self.given.loc[None]
 
     def inside(self, y: Array, log_s: Array) -> Array:
@@ -129,7 +130,7 @@ def field_of(problem: Problem) -> Field:
     gaps = jnp.stack([lower - loc, upper - loc, upper - lower])
     lower, upper, width = in_deviations(gaps, scale, bounded)
     thin = vanishing_width(width)
-    log_width = jnp.where(observed, jnp.log(thin) + jnp.log(scale), 0)
+    log_width = jnp.where(observed, accurate.log(thin) + accurate.log(scale), 0)
     return Field(
         box=Box(lower, upper, jnp.where(observed, thin, width), log_width),
         root=root.divided(scale),

@@ -67,7 +67,9 @@ def weighted_sums(weights: Array, held: Array, step: Step) -> Array:
     k = weights.shape[-1]
     if k > _MOST_UNROLLED:
         return matmul(weights, take(held, step.parent_registers))
-    terms = (weights[..., j, None] * take(held, step.parent_registers[:, j, None]) for j in range(k))
+    terms = (
+        weights[..., j, None] * take(held, step.parent_registers[:, j, None]) for j in range(k)
+    )
     return reduce(jnp.add, terms)
 
 

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.points.streams import Uniforms
+from ..._numerics import accurate
 
 _HOPELESS = 10  # A log first-stage weight this far under the best.
 
 
 def log_inefficiency(log_weight: Array) -> Array:
     """The log of the number of points over their effective size."""
-    weight = jnp.exp(log_weight - log_weight.max())
-    return jnp.log((weight**2).mean() / weight.mean() ** 2)
+    weight = accurate.exp(log_weight - log_weight.max())
+    return accurate.log((weight**2).mean() / weight.mean() ** 2)
 
 
 def without_trend(first_stage: Array, s: Array) -> Array:
@@ -44,10 +45,10 @@ def key_of(u: Uniforms, group: Any = 0) -> Array:
 
 def systematic(key: Array, first_stage: Array) -> tuple[Array, Array]:
     """Each new point's ancestor, and the log of each old point's expected number of copies."""
-    copies = len(first_stage) * jax.nn.softmax(first_stage)
+    copies = len(first_stage) * accurate.softmax(first_stage)
     marks = jnp.arange(len(first_stage)) + jax.random.uniform(key)
     ancestors = jnp.searchsorted(jnp.cumsum(copies)[:-1], marks, method="scan_unrolled")
-    return ancestors.astype(jnp.int32), jnp.log(copies)
+    return ancestors.astype(jnp.int32), accurate.log(copies)
 
 
 def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:
@@ -58,4 +59,6 @@ def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:
     blocks, n = ancestors.shape
     places = jnp.arange(n, dtype=jnp.int32)
     _, lineage = lax.scan(lambda later, own: (own[later],) * 2, places, ancestors, reverse=True)
-    return jnp.take_along_axis(y.reshape(blocks, -1, n), lineage[:, None], 2).reshape(y.shape), lineage
+    return jnp.take_along_axis(y.reshape(blocks, -1, n), lineage[:, None], 2).reshape(
+        y.shape
+    ), lineage

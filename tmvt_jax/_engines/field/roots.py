@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..._core.problem.density import log_density_at
 from ..._jax.hints import materialise
+from ..._numerics import accurate
 from ..._numerics.linear import cholesky, matmul, solve_lower
 from .passes import add_at, over_steps, set_at, take, vacate, weighted_sums, with_spare
 from .schedule import Graph, Step
@@ -53,7 +54,7 @@ class Factors(NamedTuple):
         f = matmul(inverse.T, matmul(inverse, matmul(loadings.T, y)))
         # As a sum of squares at the likeliest f, which cannot cancel as Woodbury's formula does.
         distance = (f**2).sum(0) + ((y - matmul(loadings, f)) ** 2).sum(0)
-        return distance, self.sd * jnp.exp(jnp.log(jnp.diag(root)).sum() / len(y))
+        return distance, self.sd * accurate.exp(accurate.log(jnp.diag(root)).sum() / len(y))
 
 
 class Chain(NamedTuple):
@@ -110,7 +111,10 @@ def _solve(transposed: bool, graph: Graph, gain: Array, right: Array) -> Array:
         values = right + passed
         return add_at(held, step.parent_registers, gain[..., None] * values[:, None]), values
 
-    advance, held = backward if transposed else forward, jnp.zeros((graph.registers, right.shape[1]))
+    advance, held = (
+        backward if transposed else forward,
+        jnp.zeros((graph.registers, right.shape[1])),
+    )
     return over_steps(graph, advance, held, (gain, right), reverse=transposed)[1]
 
 

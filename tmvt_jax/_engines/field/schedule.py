@@ -54,7 +54,9 @@ def scheduled(parents: np.ndarray, cpu: bool) -> Graph:
     step = _steps_of(parents, width)
     order = np.argsort(step, stable=True)
     place = np.empty(count, np.int32)
-    place[order] = step[order] * width + np.arange(count) - np.searchsorted(step[order], step[order])
+    place[order] = (
+        step[order] * width + np.arange(count) - np.searchsorted(step[order], step[order])
+    )
     nodes = np.full((step.max() + 1, width), count, np.int32)
     nodes.ravel()[place] = np.arange(count)
 
@@ -90,6 +92,8 @@ def _registers(parents: np.ndarray, step: np.ndarray, order: np.ndarray) -> np.n
     for node, now, until in np.column_stack([order, step[order], last_read[order]]).tolist():
         if until > now:
             free = leases and leases[0][0] <= now
-            register[node] = own = heapq.heappop(leases)[1] if free else _FIRST_REGISTER + len(leases)
+            register[node] = own = (
+                heapq.heappop(leases)[1] if free else _FIRST_REGISTER + len(leases)
+            )
             heapq.heappush(leases, (until, own))
     return register

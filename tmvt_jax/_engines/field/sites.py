@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from ..._core.kernel import radius
 from ..._core.sites import Sites, cut
+from ..._numerics import accurate
 from ..._numerics.linear import choose_tree
 from ..._numerics.student import is_normal
 from .nodes import Box, Field
@@ -68,7 +69,7 @@ def _matched(box: Box, s: Array, sites: Sites, at: Marginals) -> tuple[Sites, Ar
     against_sites = (1 - sites.precision) * moved[:, 1] ** 2 / (own * (sites.precision + 1e-12))
     curvature = law.widening.sum() + s * s * ((at.normals[:, 1] ** 2).sum() + against_sites.sum())
     log_mass = (
-        law.log_mass + law.mean**2 / 2 + jnp.log1p(law.shrinkage * cavity_variance / left) / 2
+        law.log_mass + law.mean**2 / 2 + accurate.log1p(law.shrinkage * cavity_variance / left) / 2
     )
     return new, slope, curvature, (log_mass - box.log_width).sum()
 
@@ -77,7 +78,9 @@ def _first_scale(field: Field) -> Array:
     """Shrink it until the farthest node, taken alone, is a few deviations out."""
     distance = jnp.maximum(jnp.maximum(field.box.lower, -field.box.upper), 0)
     distance = (distance * lax.rsqrt(field.root.variance + 1e-30)).max()
-    return jnp.where(is_normal(field.df), 0, -jnp.log(jnp.hypot(1, distance / jnp.sqrt(field.df))))
+    return jnp.where(
+        is_normal(field.df), 0, -accurate.log(jnp.hypot(1, distance / jnp.sqrt(field.df)))
+    )
 
 
 def propagate(
@@ -97,7 +100,7 @@ def propagate(
     if start is None:
         log_s = _first_scale(field)
         seen = jnp.where(box.observed, box.lower, 0)
-        shift = jnp.stack([jnp.exp(log_s) * seen, seen], 1)
+        shift = jnp.stack([accurate.exp(log_s) * seen, seen], 1)
         start = Sites(box.observed.astype(float), shift), log_s
         first_rate = _FIRST_RATE
     else:
@@ -106,12 +109,12 @@ def propagate(
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         done, _, rate, sites, log_s, last = state
         retreat = jax.tree.map(lambda a, b: a + (b - a) / 4, (last.sites, last.log_s), state[3:5])
-        s, (sites, at) = jnp.exp(log_s), solve(sites, last.marginals)
+        s, (sites, at) = accurate.exp(log_s), solve(sites, last.marginals)
         new, slope, curvature, log_mass = _matched(box, s, sites, at)
         fit = Fit(sites, at, log_s, curvature + df * (1 + s * s), log_mass)
         step = jnp.zeros(())
         if free_scale:
-            step = rate * jnp.tanh((slope - df * jnp.expm1(2 * log_s)) / fit.curvature)
+            step = rate * jnp.tanh((slope - df * accurate.expm1(2 * log_s)) / fit.curvature)
             step = jnp.where(is_normal(field.df), 0, step)
         shift = sites.shift + rate * (new.shift - sites.shift)
         sites = Sites(
@@ -121,12 +124,14 @@ def propagate(
         # Changes count against the fit's size, but a few normals must not hide in a large field.
         size = 10 + jnp.minimum((at.normals[:, 0] ** 2).sum(), count / 10)
         change = ((at.normals - last.marginals.normals)[:, 0] ** 2).sum() / size
-        change += jnp.mean(jnp.log((at.variance + 1e-9) / (last.marginals.variance + 1e-9)) ** 2)
+        change += jnp.mean(
+            accurate.log((at.variance + 1e-9) / (last.marginals.variance + 1e-9)) ** 2
+        )
         change += step**2 * fit.curvature / 10
         settled = (rate >= _RATE) & (done > 1) & ~(change > _SETTLED)
         # No site can be more precise than its node, unless dropped terms have broken the solve.
         sound = (fit.sites.precision * at.variance < 2 * at.own).all() & jnp.isfinite(change)
-        onward = settled, jnp.minimum(1.7 * rate, _RATE), sites, log_s + jnp.log1p(step), fit
+        onward = settled, jnp.minimum(1.7 * rate, _RATE), sites, log_s + accurate.log1p(step), fit
         back = jnp.array(False), rate / 4, *retreat, last
         return done + 1, *choose_tree(sound | (done == 0), onward, back)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax.hints import all_in_batch
+from ..._numerics import accurate
 from .roots import Factors
 
 STEEP = 300  # Variance from the factors, over a node's own. Below it the slope is met well enough.
@@ -53,7 +54,9 @@ def weigh_steep(
         def add(turn: Array, so_far: tuple[Any, Array]) -> tuple[Any, Array]:
             sign = jnp.array([0.0, 1.0, -1.0])[turn]
             other, pull = jax.vjp(log_weights, tree, jnp.where(turn > 0, sign * wide_sd, own_sd))
-            on_tree, on_sd = pull(jnp.where(shares > 0, shares * jnp.exp(other - log_weight), 0))
+            on_tree, on_sd = pull(
+                jnp.where(shares > 0, shares * accurate.exp(other - log_weight), 0)
+            )
             return _plus(so_far[0], on_tree, turn == 0), so_far[1] + sign * on_sd / 2
 
         zeros = jax.tree.map(jnp.zeros_like, (tree, own_sd))

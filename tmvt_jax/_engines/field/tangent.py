@@ -17,6 +17,7 @@ from ..._core.points.streams import Points, Uniforms, make_points
 from ..._core.rejection import Accepted
 from ..._core.verdict import ROUNDING_LIMIT
 from ..._interface.status import first_failure, precision_status
+from ..._numerics import accurate
 from ..._numerics.student import is_normal
 from .nodes import Field
 from .sites import Fit
@@ -31,15 +32,15 @@ class Tangent(NamedTuple):
 
 def tangent_at(field: Field, fit: Fit, tangents: Callable[..., tuple[Array, ...]]) -> Tangent:
     """tangents(field, s, centre) gives the tilt, the bound's terms, and their rates in log s."""
-    s, df, centre = jnp.exp(fit.log_s), radius.finite_df(field.df), fit.marginals.centre[:, 0]
+    s, df, centre = accurate.exp(fit.log_s), radius.finite_df(field.df), fit.marginals.centre[:, 0]
     tilt, terms, rates = tangents(field, s, centre)
     # The mode of log s under the chi times exp(slope * s), at which its tilted weight peaks.
     slope = rates.sum() / s
-    log_typical = jnp.arcsinh(slope / df / 2)
+    log_typical = accurate.arcsinh(slope / df / 2)
     scale = radius.tilted(log_typical, df)
     trials = log_typical + jnp.linspace(-20, 5, 2501)  # Below df = 1 the peak is elsewhere.
     weights = jax.vmap(radius.log_weight_at, (None, None, 0))(scale, df, trials)
-    peak = (weights + slope * (jnp.exp(trials) - s)).max() + 1e-3
+    peak = (weights + slope * (accurate.exp(trials) - s)).max() + 1e-3
     rounding = jnp.finfo(s.dtype).eps * (jnp.abs(terms).sum() + len(rates) / 4 + jnp.abs(slope) * s)
     log_bound = terms.sum() + jnp.where(is_normal(field.df), 0, peak) + 8 * rounding
     return Tangent(tilt, scale, log_bound, rounding)

@@ -10,6 +10,7 @@ import scipy.special
 from jax import Array
 
 from ..._core.kernel import radius
+from ..._numerics import accurate
 from ..._numerics.approximations import LOG_ROOT_2PI, normal_quantile
 from ..._numerics.student import is_normal
 
@@ -33,7 +34,7 @@ def warp(knots: Array, z: Array) -> tuple[Array, Array]:
     start, slope, bend = _piece(knots, piece)
     within = jnp.clip(position - piece, 0, 1)
     value = start + (slope + bend * within) * (position - piece) - bend * within**2 / 2
-    return value, jnp.log((slope + bend * within) / _SPACING) + z * z / 2 + LOG_ROOT_2PI
+    return value, accurate.log((slope + bend * within) / _SPACING) + z * z / 2 + LOG_ROOT_2PI
 
 
 def unwarp(knots: Array, value: Array) -> Array:

@@ -15,6 +15,7 @@ from ..._core.points.streams import Points, groups_of
 from ..._core.points.tally import Tally, empty_like, merge, net_error, relative_weights
 from ..._jax.batches import problem_by_problem
 from ..._jax.rules import float_leaves, with_own_gradient
+from ..._numerics import accurate
 from ..dense.choice import Weights
 
 RATE = 2 / 3  # A net's error falls about as this power of its points.
@@ -40,7 +41,7 @@ def _tally_block(blocks: Blocks, with_gradient: bool, operands: Any, block: Arra
     first = block * blocks.size + size * jnp.arange(_PARTS, dtype=jnp.int32)
     u = groups_of(points, jnp.zeros_like(first), first, size)
     log_weight, pull_back = weights.weigh(u, with_gradient=with_gradient)
-    log_peak, shares = relative_weights(log_weight + jnp.log(portion))
+    log_peak, shares = relative_weights(log_weight + accurate.log(portion))
     gradient = []
     if with_gradient:
         on_count = jnp.where(portion < 1, shares.sum() / portion, 0)
@@ -69,7 +70,7 @@ def _summarise(blocks: Blocks, tally: Tally, wanted: Array, least: Any) -> tuple
     count, n = jnp.where(wanted > least, wanted, least), least * blocks.size
     (mean, parts, gradient), taken = tally.linear, jnp.maximum(tally.length, 1).astype(count.dtype)
     mean = jnp.where(wanted > 0, mean, 1)
-    log_mean = tally.log_peak + jnp.log(mean * taken / (count * blocks.size))
+    log_mean = tally.log_peak + accurate.log(mean * taken / (count * blocks.size))
     plain = tally.quadratic / taken / parts.sum() ** 2 - 1 / n
     error = net_error(parts / parts.mean(), _PARTS, length=n // _PARTS, plain_variance=plain)
     # One heavy point may be all of the error, and need not lie among those that show it.

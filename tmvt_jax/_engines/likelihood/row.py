@@ -24,7 +24,7 @@ from ..._core.verdict import is_precise, rounding_of_row
 from ..._interface.status import Status, first_failure, has_value, is_invalid, precision_status
 from ..._jax.failures import finite_part
 from ..._jax.rules import gradient_of_first, with_own_gradient
-from ..._numerics import student
+from ..._numerics import accurate, student
 from ..._numerics.approximations import at_least
 from ..._numerics.boxes import mass as boxes
 from ..._numerics.boxes.box import Box, pairs
@@ -146,7 +146,7 @@ def _term(known: Known, key: Array, given: tuple[Shared, Data]) -> tuple[Array, 
     rounding = jnp.finfo(depth.dtype).eps * (growth * (1 + depth) / 2 + jnp.abs(log_prob))
     rounding = jnp.where(model.lifted, jnp.inf, rounding)
     precise = is_precise(log_prob, rounding)
-    log_prob -= jnp.where(bounded.kinds == OBSERVED, jnp.log(model.scale), 0).sum()
+    log_prob -= jnp.where(bounded.kinds == OBSERVED, accurate.log(model.scale), 0).sum()
     error, slips = rounding_of_row(*bounded[:4], model.own, df, log_prob)
     precise, rounding = precise & is_precise(log_prob, error), jnp.hypot(rounding, error)
     unmet = shared.rtol is not None and ~(variance + rounding**2 <= shared.rtol**2)

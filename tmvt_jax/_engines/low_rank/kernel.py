@@ -19,6 +19,7 @@ from ..._core.problem.definition import Facts
 from ..._core.problem.rows import infinity
 from ..._jax.hints import all_in_batch, materialise
 from ..._jax.refusals import without_derivative
+from ..._numerics import accurate
 from ..._numerics.approximations import LOG_ROOT_2PI, normal_quantile
 from ..._numerics.interval import Interval, frame, half_line, locate
 from ..._numerics.linear import matmul
@@ -187,7 +188,7 @@ class FactorWeights(NamedTuple):
         s, shares = radius.to_scale(log_s), jnp.ones((1, u.shape[1]))
         if len(axes.log_s) > 1:
             tents = jnp.eye(len(axes.log_s))
-            shares = jax.vmap(jnp.interp, (None, None, 0))(s, jnp.exp(axes.log_s), tents)
+            shares = jax.vmap(jnp.interp, (None, None, 0))(s, accurate.exp(axes.log_s), tents)
         knots = jnp.einsum("sn,srk->rnk", shares, axes.knots, precision="highest")
         diagonal = matmul(jnp.diagonal(axes.triangle, axis1=1, axis2=2).T, shares)
 
@@ -222,7 +223,7 @@ class FactorWeights(NamedTuple):
             score, log_cut = lax.cond(soft, lambda: (scores[0], jnp.zeros_like(s)), with_hard_nodes)
         t, per_density = warps.warp(knots, scores.at[0].set(score))
         f = centre + along_axes(t)
-        log_weight += (per_density + jnp.log(diagonal) - f * f / 2 - LOG_ROOT_2PI).sum(0)
+        log_weight += (per_density + accurate.log(diagonal) - f * f / 2 - LOG_ROOT_2PI).sum(0)
         return log_weight + log_cut, log_s, f
 
     def _weighed(self, u: Array, noise: Noise | None = None) -> tuple[Array, tuple[Array, Array]]:

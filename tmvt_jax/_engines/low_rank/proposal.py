@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.sites import Sites
+from ..._numerics import accurate
 from ..._numerics.approximations import by_precision
 from ..._numerics.linear import cholesky, invert_lower, matmul, qr
 from ..field import scales, warps
@@ -63,7 +64,7 @@ def fit_factors(
 
 def _knots(field: Field[Factors], fit: Fit, axes: Array, blur: Array) -> Array:
     """For each column of `axes`. `blur` is a variance to add to each node."""
-    factors, rank, s = field.root, len(axes), jnp.exp(fit.log_s)
+    factors, rank, s = field.root, len(axes), accurate.exp(fit.log_s)
     at, centre = fit.marginals, fit.marginals.centre[:, 0]
     effects, precision = matmul(factors.loadings, axes), fit.sites.precision / at.own
     multiplier = fit.sites.multipliers(at.mean)[:, 0] / at.own
@@ -104,11 +105,11 @@ def _knots(field: Field[Factors], fit: Fit, axes: Array, blur: Array) -> Array:
         )
         order = jnp.argsort(t)
         grid = warps.refined(t[order])
-        density = warps.refined(jnp.exp(log_density - log_density.max())[order])
+        density = warps.refined(accurate.exp(log_density - log_density.max())[order])
         return warps.knots_for(grid, density / jnp.trapezoid(density, grid) + safety(grid))
 
     # Out to 20 deviations, and finest near the mode.
-    first = jnp.tile(jnp.sinh(jnp.linspace(-3.7, 3.7, len(warps.SCORES))), (rank, 1))
+    first = jnp.tile(accurate.sinh(jnp.linspace(-3.7, 3.7, len(warps.SCORES))), (rank, 1))
     at_first = log_density(first)
     second = jax.vmap(knots_of)(first, at_first)
     both = jnp.hstack([first, second]), jnp.hstack([at_first, log_density(second)])
@@ -154,7 +155,7 @@ def propose_axes(field: Field[Factors], fit: Fit) -> Axes:
 
     def at_scale(fit: Fit) -> tuple[Array, ...]:
         triangle, centre = _triangle(field.root, fit.sites), fit.marginals.centre[:, 0]
-        log_mass = fit.log_mass + jnp.log(jnp.diag(triangle)).sum()
+        log_mass = fit.log_mass + accurate.log(jnp.diag(triangle)).sum()
         log_mass -= (fit.marginals.normals[:, 0] ** 2).sum() / 2
         # A steep node cuts the first axis exactly. A bend in the warp there would only add noise.
         knots = _knots(field, fit, matmul(triangle, rotation), blur=(_BLUR * least_sd) ** 2)
@@ -165,7 +166,7 @@ def propose_axes(field: Field[Factors], fit: Fit) -> Axes:
 
     def refit(trials: scales.Trials, number: Array) -> tuple[scales.Trials, list[Array]]:
         log_s = scales.next_scale(trials, number, field.df)
-        shift, change = fit.sites.shift, jnp.exp(log_s) - jnp.exp(fit.log_s)
+        shift, change = fit.sites.shift, accurate.exp(log_s) - accurate.exp(fit.log_s)
         sites = fit.sites._replace(shift=shift.at[:, 0].add(change * shift[:, 1]))
         *tables, log_mass = at_scale(fit_factors(field, (sites, log_s)))
         return scales.with_trial(trials, number, log_s, log_mass), tables

@@ -17,7 +17,7 @@ from ..._core.problem.rows import infinity, with_infinities
 from ..._core.rejection import Accepted
 from ..._interface.status import Status, first_failure
 from ..._jax.refusals import without_derivative
-from ..._numerics import student, student_quantile
+from ..._numerics import accurate, student, student_quantile
 from ..._numerics.approximations import normal_quantile
 from ..field.nodes import NO_HESSIAN, Field
 from ..field.steep import STEEP, least_deviations, weigh_steep
@@ -73,11 +73,11 @@ class Crossings(NamedTuple):
         # If every point is outside, a face that all of them cross gives the untruncated law.
         distance = jnp.where(self.certain | self.are_none, -jnp.inf, bound / sd)
         log_tail = student.log_cdf(-distance, field.df)
-        t = -side * student_quantile.quantile(log_tail + jnp.log(u[1]), field.df, log=True)
+        t = -side * student_quantile.quantile(log_tail + accurate.log(u[1]), field.df, log=True)
         log_s, value = scale_given_row(t, field.df, u[2:4])
         z, along = normal_quantile(u[4:-1]), along / sd[None]
         y = field.root.colour(z + along * (value - (along * z).sum(0))[None])
-        s = jnp.exp(log_s)[None]
+        s = accurate.exp(log_s)[None]
         overshoot = jnp.maximum(s * box.lower[:, None] - y, y - s * box.upper[:, None])
         overshoot = jnp.maximum(overshoot, 0) * lax.rsqrt(field.root.variance + 1e-30)[:, None]
         return node, log_tail - self.log_tail.ravel()[face], log_s, y, overshoot
@@ -87,7 +87,7 @@ class Crossings(NamedTuple):
         slight = jnp.finfo(u.dtype).eps  # A node just past its bound may round to inside it.
         own = jnp.take_along_axis(overshoot, node[None], 0)[0] + slight
         share = own / (overshoot.sum(0) + slight)
-        return jax.nn.logsumexp(self.log_tail) + excess + jnp.log(share)
+        return accurate.logsumexp(self.log_tail) + excess + accurate.log(share)
 
     def weigh(self, u: Uniforms, *, with_gradient: bool) -> tuple[Array, Callable[[Array], Any]]:
         every, fixed = u.every(self.field.facts.cpu), without_derivative(self, NO_HESSIAN)
@@ -113,7 +113,11 @@ class Crossings(NamedTuple):
     def propose(self, u: Uniforms) -> tuple[Array, Array, Array]:
         node, excess, log_s, y, overshoot = self._cross(u.every(self.field.facts.cpu))
         crossed = (overshoot > 0) | (jnp.arange(len(y))[:, None] == node[None])
-        return jnp.where(self.certain, 0, excess - jnp.log(crossed.sum(0, dtype=float))), log_s, y
+        return (
+            jnp.where(self.certain, 0, excess - accurate.log(crossed.sum(0, dtype=float))),
+            log_s,
+            y,
+        )
 
     def resolves(self, typical: Array) -> Array:
         return jnp.array(True)

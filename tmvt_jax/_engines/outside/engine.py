@@ -2,7 +2,6 @@
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from ..._core.verdict import Findings, past_rounding
 from ..._interface.results import Plan
 from ..._interface.status import Status
 from ..._jax.hints import heavy, inline, light
+from ..._numerics import accurate
 from ..dense.engine import Dense
 from ..field.nodes import field_of, plan_of, with_location_rounding
 from ..protocol import Engine, Integration, Options, Request, Retry
@@ -79,7 +79,7 @@ class FieldOutside(Engine):
         found = Findings(
             integral,
             rounding=rounding,
-            log_upper_bound=past_rounding(jax.nn.logsumexp(self.crossings.log_tail), rounding),
+            log_upper_bound=past_rounding(accurate.logsumexp(self.crossings.log_tail), rounding),
             impossible=self.crossings.are_none & (field.status == 0),
             certain=self.crossings.certain,
             status=jnp.where(field.status == Status.EMPTY_REGION, 0, field.status),

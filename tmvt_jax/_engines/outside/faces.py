@@ -23,7 +23,7 @@ from ..._core.problem.factor import Factor, System, factorise
 from ..._core.problem.rows import Rows, infinity, standardise
 from ..._core.verdict import Findings, past_rounding
 from ..._interface.status import first_failure, precision_status
-from ..._numerics import student
+from ..._numerics import accurate, student
 from ..._numerics.approximations import LOG_ROOT_2PI, by_precision
 from ..._numerics.interval import anchor, half_line
 from ..._numerics.normal_draw import draw
@@ -54,7 +54,7 @@ class Faces(NamedTuple):
 
     def findings(self, integral: Integral) -> Findings:
         log_stretch = student.capped_df(self.rows.df) * self.log_shrink
-        log_union = lax.stop_gradient(jax.nn.logsumexp(self.log_tail) + log_stretch)
+        log_union = lax.stop_gradient(accurate.logsumexp(self.log_tail) + log_stretch)
         of_stretch = jnp.finfo(log_union.dtype).eps * jnp.abs(log_stretch)
         return Findings(
             integral._replace(log_mean=integral.log_mean + log_stretch),
@@ -71,13 +71,13 @@ def _within_range(problem: Problem, rows: Rows) -> tuple[Rows, Array]:
     gaps = jnp.stack([rows.centre - problem.lower, problem.upper - rows.centre])
     finite = jnp.isfinite(gaps) & (jnp.diag(rows.correlation) > 0)[None]
     gaps, far = jnp.where(finite, gaps, 1), infinity(gaps)
-    log_distance = jnp.log(jnp.maximum(gaps, 0)) - jnp.log(rows.scale)[None]
+    log_distance = accurate.log(jnp.maximum(gaps, 0)) - accurate.log(rows.scale)[None]
     nearest = lax.stop_gradient(jnp.where(finite, log_distance, jnp.inf).min())
     # That far out, the tail's next term is under rounding.
-    excess = nearest - jnp.log(by_precision(gaps, 1e30, 1e12))
+    excess = nearest - accurate.log(by_precision(gaps, 1e30, 1e12))
     needed = (excess > 0) & finite.any() & ~student.is_normal(rows.df) & ~rows.empty
     log_shrink = jnp.where(needed, -excess, 0)
-    shrunk = jnp.where(needed, gaps, 1) * jnp.exp(log_shrink) / rows.scale[None]
+    shrunk = jnp.where(needed, gaps, 1) * accurate.exp(log_shrink) / rows.scale[None]
     below, above = jnp.where(finite, jnp.minimum(shrunk, far), far)
     pulled = jnp.stack([-below, above, jnp.minimum(below + above, far)])
     return rows._replace(intervals=jnp.where(needed, pulled, rows.intervals)), log_shrink
@@ -135,9 +135,9 @@ def find_faces(problem: Problem, *, order: Array | None = None, factored: bool =
         log_tail = jnp.where(absent, -jnp.inf, log_tail)
     top = jnp.nan_to_num(log_tail.max(), neginf=0)
     # Each row counts by its tail, and a lost deviation by how fast the largest tail falls.
-    rounding = (tail_rounding(fixed, top) * jnp.exp(log_tail.max(1) - top)).max()
+    rounding = (tail_rounding(fixed, top) * accurate.exp(log_tail.max(1) - top)).max()
     rounding += dropped_sd * jnp.sqrt(jnp.minimum(1 + 2 * jnp.abs(top), 1 + fixed.df)) / 2
-    rounding += fixed.constant_error / jnp.maximum(jnp.exp(top), jnp.finfo(top.dtype).tiny)
+    rounding += fixed.constant_error / jnp.maximum(accurate.exp(top), jnp.finfo(top.dtype).tiny)
     return Faces(
         problem, rows, factor, distance, log_tail, log_shrink, certain, rounding, status, tilt
     )
@@ -146,12 +146,12 @@ def find_faces(problem: Problem, *, order: Array | None = None, factored: bool =
 def pick_by_mass(log_mass: Array, u: Array) -> tuple[Array, Array]:
     """The index on which each uniform falls, and the log of every index's chance."""
     log_mass = lax.stop_gradient(log_mass)
-    mass = jnp.exp(log_mass - jnp.nan_to_num(log_mass.max(), neginf=0))
+    mass = accurate.exp(log_mass - jnp.nan_to_num(log_mass.max(), neginf=0))
     cumulative = jnp.cumsum(mass)
     # Strictly below the total, so that rounding cannot pick an index of no mass at the end.
     level = jnp.minimum(u, 1 - jnp.finfo(u.dtype).eps) * cumulative[-1]
     index = jnp.minimum(jnp.searchsorted(cumulative, level, side="right"), len(mass) - 1)
-    return index, jnp.log(jnp.where(mass > 0, mass / cumulative[-1], 1))
+    return index, accurate.log(jnp.where(mass > 0, mass / cumulative[-1], 1))
 
 
 def beyond_face(u: Array, bound: Array) -> tuple[Array, Array, Array]:

@@ -25,6 +25,7 @@ from ..._core.problem.definition import Facts
 from ..._core.problem.rows import infinity
 from ..._core.verdict import sampling_target
 from ..._jax.refusals import without_derivative
+from ..._numerics import accurate
 from ..._numerics.approximations import normal_quantile
 from ..._numerics.linear import matmul, put
 from .faces import Faces, beyond_face, pick_by_mass
@@ -116,7 +117,7 @@ def _log_term(mixture: _Mixture, row: Array, y: Array, u: Array) -> Array:
     others = jnp.where(own[None], 0, jnp.maximum(jnp.maximum(lower - values, values - upper), 0))
     share = multiplicity * overshoot / (overshoot + others.sum(2))
     log_term = log_weight + log_tail
-    return jnp.where(share > 0, log_term + jnp.log(jnp.where(share > 0, share, 1)), -jnp.inf)
+    return jnp.where(share > 0, log_term + accurate.log(jnp.where(share > 0, share, 1)), -jnp.inf)
 
 
 def _log_weights(mixture: _Mixture, u: Array) -> Array:
@@ -129,7 +130,7 @@ def _log_weights(mixture: _Mixture, u: Array) -> Array:
     else:
         spaced = (jnp.arange(turns, dtype=float)[:, None] + u[0][None]) / turns
         rows, log_chance = pick_by_mass(mixture.log_row_mass, spaced)
-        log_chance += jnp.log(turns)
+        log_chance += accurate.log(turns)
 
     @jax.checkpoint
     def take(turn: Array) -> Array:
@@ -140,7 +141,7 @@ def _log_weights(mixture: _Mixture, u: Array) -> Array:
     terms = jnp.full((turns, 2, u.shape[1]), -jnp.inf)
     terms = lax.fori_loop(0, taken, lambda turn, terms: put(terms, take(turn), turn), terms)
     terms = terms.reshape(2 * turns, -1)
-    return jax.nn.logsumexp(jnp.maximum(terms, -jnp.finfo(u.dtype).max), axis=0)
+    return accurate.logsumexp(jnp.maximum(terms, -jnp.finfo(u.dtype).max), axis=0)
 
 
 def mixture_of(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
@@ -171,7 +172,7 @@ def mixture_of(faces: Faces, rtol: Array) -> tuple[_Mixture, Accuracy]:
         lower=rows.lower,
         upper=rows.upper,
         df=rows.df,
-        log_row_mass=jax.nn.logsumexp(faces.log_tail, axis=1),
+        log_row_mass=accurate.logsumexp(faces.log_tail, axis=1),
         pairs=pairs,
         shift=rows.shift,
         rows_in_use=faces.factor.system.slots_in_use,

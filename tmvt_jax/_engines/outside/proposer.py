@@ -21,7 +21,7 @@ from ..._core.rejection import Accepted
 from ..._core.verdict import ROUNDING_LIMIT
 from ..._interface.status import Status, first_failure, precision_status
 from ..._jax.hints import all_in_batch
-from ..._numerics import student, student_quantile
+from ..._numerics import accurate, student, student_quantile
 from ..._numerics.approximations import normal_quantile
 from ..._numerics.linear import matmul
 from ..dense.draws import checked_draws
@@ -39,7 +39,7 @@ def scale_given_row(t: Array, df: Array, u: Array) -> tuple[Array, Array]:
             return jax.random.gamma(key, (finite_df + 1) / 2)
 
         chi = jnp.sqrt(2 * jax.vmap(gamma)((u.T * 2.0**32).astype(jnp.uint32)))
-        log_s = jnp.log(chi) - jnp.log(jnp.hypot(jnp.sqrt(finite_df), t))
+        log_s = accurate.log(chi) - accurate.log(jnp.hypot(jnp.sqrt(finite_df), t))
         value = jnp.sign(t) * chi / jnp.hypot(jnp.sqrt(finite_df) / t, 1)
         return jnp.where(student.is_normal(df), 0, log_s), jnp.where(
             student.is_normal(df), t, value
@@ -87,12 +87,14 @@ class OutsideProposer(NamedTuple):
         faces, rows, loadings = self.faces, self.faces.rows, self.faces.factor.loadings
         # If every point is outside, one face that all of them cross gives the untruncated law.
         log_tail = jnp.where(
-            faces.certain, jnp.log(jnp.eye(1, 2 * len(loadings))[0]), faces.log_tail.ravel()
+            faces.certain, accurate.log(jnp.eye(1, 2 * len(loadings))[0]), faces.log_tail.ravel()
         )
         face, _ = pick_by_mass(log_tail, u[0])
         row, side = face // 2, jnp.where(face % 2 == 1, 1.0, -1.0)
         if rows.shift is None:
-            t = -side * student_quantile.quantile(log_tail[face] + jnp.log(u[1]), rows.df, log=True)
+            t = -side * student_quantile.quantile(
+                log_tail[face] + accurate.log(u[1]), rows.df, log=True
+            )
             log_chance, (log_s, value) = jnp.zeros_like(t), scale_given_row(t, rows.df, u[2:4])
         else:
             log_chance, log_s, value = _by_tilting(faces, face, side * rows.shift[row], u[1:3])
@@ -106,7 +108,7 @@ class OutsideProposer(NamedTuple):
             values += rows.shift[:, None]
         crossed = (values < s * rows.lower[:, None]) | (values > s * rows.upper[:, None])
         crossed |= jnp.arange(len(loadings))[:, None] == row[None]
-        log_chance -= jnp.where(faces.certain, 0, jnp.log(crossed.sum(0, dtype=float)))
+        log_chance -= jnp.where(faces.certain, 0, accurate.log(crossed.sum(0, dtype=float)))
         return log_chance, log_s + faces.log_shrink, z
 
     def resolves(self, typical: Array) -> Array:

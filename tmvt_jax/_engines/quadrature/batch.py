@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._core.verdict import is_precise
 from ..._jax.hints import heavy, materialise
+from ..._numerics import accurate
 from ..._numerics.boxes.box import Box, pairs
 from ..._numerics.boxes.mass import is_settled, log_mass
 
@@ -90,7 +91,7 @@ def log_masses(
     if adaptive and has_second_rule:
         valid &= (mass.log == -jnp.inf) | is_precise(mass.log, mass.rel_error)
     # A product, so that derivatives are NaN too.
-    value = (mass.log if log else jnp.exp(mass.log)) * jnp.where(valid, 1, jnp.nan)
+    value = (mass.log if log else accurate.exp(mass.log)) * jnp.where(valid, 1, jnp.nan)
     return value, is_settled(mass, len(lower)).all() | (not has_second_rule)
 
 

@@ -9,6 +9,7 @@ from ..._core.verdict import is_precise
 from ..._interface.results import Expectation
 from ..._interface.status import Status, first_failure, nan_on_failure, precision_status
 from ..._jax.hints import light
+from ..._numerics import accurate
 from ..._numerics.boxes.box import Box, given_first, second_deviation, without_parallels
 from ..._numerics.boxes.mass import is_settled, log_mass
 from ..._numerics.boxes.moments import moments
@@ -42,9 +43,9 @@ def log_slices(
     if second:
         sd = second_deviation(box, first)
         log_second, rest = given_first(rest, (second[0] - box.rho[-1] * first) / sd)
-        log_density += log_second - jnp.log(sd)
+        log_density += log_second - accurate.log(sd)
     mass = log_mass(rest, adaptive=adaptive)
-    log = jnp.where(nothing, -jnp.inf, log_density + mass.log) - jnp.log(scale).sum()
+    log = jnp.where(nothing, -jnp.inf, log_density + mass.log) - accurate.log(scale).sum()
     unitless = jnp.where(log > -jnp.inf, log_density + mass.log, 0)
     error = mass.rel_error + mass.rounding + input_rounding(rows, unitless)
     failed = ((log > -jnp.inf) & ~is_precise(unitless, error)).any()

@@ -8,7 +8,7 @@ from jax import Array, lax
 from ..._core.problem.definition import Problem
 from ..._core.problem.rows import Rows, infinity, whole_lines, with_infinities
 from ..._core.problem.spread import NEGLIGIBLE, tail_bound
-from ..._numerics import student
+from ..._numerics import accurate, student
 from ..._numerics.boxes.box import Box, pairs, without_parallels
 from ..._numerics.boxes.mass import log_mass
 from ..._numerics.panels import Mass
@@ -106,6 +106,6 @@ def outside(rows: Rows, problem: Problem, *, adaptive: bool) -> Mass:
         nothing = absent | apart | (jnp.isinf(mass.rounding) & (m > 1))
         terms = jnp.hstack([terms, jnp.stack([jnp.where(nothing, -jnp.inf, mass.log), *mass[1:]])])
     logs = jnp.maximum(terms[0], -jnp.finfo(terms.dtype).max)
-    shares = jnp.exp(logs - (log_prob := jax.nn.logsumexp(logs)))[None]
+    shares = accurate.exp(logs - (log_prob := accurate.logsumexp(logs)))[None]
     errors = jnp.where((shares > 0) & (terms[:1] > -jnp.inf), shares * terms[1:], 0).sum(1)
     return Mass(log_prob, *lax.stop_gradient(errors))

@@ -18,7 +18,7 @@ import scipy.special
 from jax import Array
 
 from ..._jax.hints import in_lines, materialise
-from .. import student
+from .. import accurate, student
 from ..approximations import at_least, by_precision, log_given_excess
 from ..panels import Mass
 from .box import Box, deviation, pairs, regressed, residual, stacked
@@ -90,7 +90,7 @@ def _pair(h: Array, rho: Array, df: Any) -> _Sum:
     part, gross, energy = _total(wedges), _total(jnp.abs(wedges)), 0 * near
     slope = _density(rho)
     for k in (2, 1, 0):
-        weight = jnp.exp(-jnp.where(reached[k], rises[k], 0))
+        weight = accurate.exp(-jnp.where(reached[k], rises[k], 0))
         weight = weight if k == 2 else jnp.where(free[k], 0, weight)
         energy += jnp.where(reached[k], 0, rises[k])
         edge = edges[k - 1] if k else 0
@@ -110,7 +110,7 @@ def _steck(h: Array, c: Array, e: Array) -> tuple[Array, Array]:
     length = 2 * depth / (radius + jnp.sqrt(radius**2 + 2 * depth))
     step = length[None] * nodes
     t = materialise(1 + step / radius[None])
-    shared = weights * jnp.exp(-step * (radius[None] + step / 2)) * scaled_tail(h[None] * t)
+    shared = weights * accurate.exp(-step * (radius[None] + step / 2)) * scaled_tail(h[None] * t)
     integral = _total(materialise(materialise(shared) * scaled_tail(e[None] * t)))
     return radius**2 / 2, integral * (c / radius) * length / math.sqrt(2 * math.pi)
 
@@ -162,7 +162,7 @@ def _added(terms: _Sum, from_zero: Any = False) -> _Sum:
     """Over the first axis, with the rounding of each term's energy."""
     energy = jnp.where(from_zero, 0, terms.energy.min(0))
     present = terms.energy < jnp.inf
-    weight = jnp.where(present, jnp.exp(energy[None] - terms.energy), 0)
+    weight = jnp.where(present, accurate.exp(energy[None] - terms.energy), 0)
     rounding = jnp.finfo(energy.dtype).eps * (8 + 2 * jnp.where(present, terms.energy, 0))
     error = terms.error + rounding * jnp.abs(terms.part)
     return _Sum(energy, *((weight * x).sum(0) for x in terms._replace(error=error)[1:]))

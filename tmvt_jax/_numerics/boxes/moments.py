@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import student
+from .. import accurate, student
 from ..approximations import at_least
 from ..panels import Mass, all_nodes, refine
 from . import nested
@@ -28,8 +28,12 @@ def _mean_of_one(box: Box, log_mass: Array) -> Array:
     # The energy at the far end, less that at the near one.
     step = at_least(width + 2 * jnp.where(near < 0, near, 0), 0)
     rise, power = student.rise(size, step, df), 1 - 1 / df
-    log_at_near = student.log_peak(df) - power * student.energy(size, size, df) - jnp.log(power)
-    mean = jnp.exp(log_at_near - log_mass) * jnp.where(closed, -jnp.expm1(-power * rise), 1)
+    log_at_near = (
+        student.log_peak(df) - power * student.energy(size, size, df) - accurate.log(power)
+    )
+    mean = accurate.exp(log_at_near - log_mass) * jnp.where(
+        closed, -accurate.expm1(-power * rise), 1
+    )
     return jnp.where(free, 0, jnp.where(flip, -mean, mean))
 
 
@@ -41,7 +45,7 @@ def _nodes(box: Box, order: Array, index: Array) -> tuple[Array, Array, Array, A
 
     def with_growth(x: Array) -> Mass:
         mass = nested.integrand(log_mass, fixed, x)
-        return mass._replace(log=mass.log + order * jnp.log(jnp.hypot(1, x / length)))
+        return mass._replace(log=mass.log + order * accurate.log(jnp.hypot(1, x / length)))
 
     spare = lax.stop_gradient(jnp.where(jnp.isfinite(width), jnp.inf, index - order))
     mass, panels = refine(with_growth, nested.panels_for(box, order), spare, nested.TOLERANCE[2])
@@ -72,7 +76,7 @@ def _of_first(box: Box, order: Array) -> tuple[Array, ...]:
         power = len(factors)
         exists = jnp.isfinite(index) & (index > power)
         remainder = jnp.where(exists, 1 / jnp.where(exists, index - power, 1), 0)
-        weights = jnp.exp(log_terms - top + power * jnp.log(size))
+        weights = accurate.exp(log_terms - top + power * accurate.log(size))
         weights *= jnp.where(is_remainder, remainder, 1)
         return (weights * math.prod(factor / size for factor in factors)).sum()
 
@@ -83,7 +87,7 @@ def _of_first(box: Box, order: Array) -> tuple[Array, ...]:
     covariance = total(x - mean, other - lax.stop_gradient(other[peak])) / mass
     # Where there may be no variance, the mean's error is measured against the mean deviation.
     variance = jnp.where(order < 2, total(abs(x - mean)) ** 2 / mass, total(x - mean, x - mean))
-    return mean, variance / mass, covariance, top + jnp.log(mass), error
+    return mean, variance / mass, covariance, top + accurate.log(mass), error
 
 
 def moments(box: Box, order: Array) -> tuple[Array, Array, Array, Array]:

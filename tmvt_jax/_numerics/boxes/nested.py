@@ -10,6 +10,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import accurate
 from ..approximations import by_precision
 from ..panels import Mass, Panels, first_panels, refine
 from .box import Box, deviation, given_first, spread, without_parallels
@@ -109,7 +110,8 @@ def panels_for(box: Box, order: Array | float = 0.0) -> Panels:
     known = jnp.abs(jnp.concatenate([marks, box.lower, box.upper]))
     extent = jnp.where(jnp.isfinite(known), known, 0).max() + 3
     far = (
-        extent * jnp.minimum(jnp.exp(32 / jnp.maximum(df - order, 0)), by_precision(df, 1e11, 1e5))
+        extent
+        * jnp.minimum(accurate.exp(32 / jnp.maximum(df - order, 0)), by_precision(df, 1e11, 1e5))
         + 40
     )
     ends = jnp.stack([jnp.maximum(lower, -far), jnp.minimum(upper, far)])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import student
+from .. import accurate, student
 from ..approximations import by_precision
 from ..interval import frame
 from ..linear import matmul
@@ -30,10 +30,14 @@ def _uncorrelated(box: Box) -> tuple[Array, Array]:
     """The mass and its error, by the trapezoid rule in log s with its long left tail shortened."""
     df = jnp.minimum(box.df, by_precision(box.df, 1e13, 1e7))[None]
     t = jnp.asarray(_SCALE_NODES, df.dtype)
-    log_s = jnp.maximum((t - jnp.expm1(-t)) * lax.rsqrt(2 * df + 1), by_precision(df, -300, -25))
-    weights = jnp.exp(-df / 2 * (jnp.expm1(2 * log_s) - 2 * log_s)) * (1 + jnp.exp(-t))
-    _, near, width = frame(*(over(x[:, None], jnp.exp(-log_s)[None]) for x in box[:3]))
-    both = stacked(weights * jnp.exp(quick_log_mass(near, width).sum(0)), weights)
+    log_s = jnp.maximum(
+        (t - accurate.expm1(-t)) * lax.rsqrt(2 * df + 1), by_precision(df, -300, -25)
+    )
+    weights = accurate.exp(-df / 2 * (accurate.expm1(2 * log_s) - 2 * log_s)) * (
+        1 + accurate.exp(-t)
+    )
+    _, near, width = frame(*(over(x[:, None], accurate.exp(-log_s)[None]) for x in box[:3]))
+    both = stacked(weights * accurate.exp(quick_log_mass(near, width).sum(0)), weights)
     sums, signs = both.sum(1), jnp.asarray((-1.0) ** np.arange(len(t)), df.dtype)[None, :, None]
     unresolved = _UNRESOLVED * jnp.abs((signs * both).sum(1)) + 10 * (both[:, 0] + both[:, -1])
     mass = sums[0] / sums[1]
@@ -48,10 +52,12 @@ def _along_path(box: Box) -> tuple[Array, Array, Array]:
     gap = jnp.clip((1 + 2 * rho.prod(0) - squares) / (3 - squares + 1e-20), 0, 1)[None]
     last, first = jnp.sqrt(gap), jnp.sqrt(1 + gap)
     knee = jnp.maximum(last, jnp.minimum(0.1, jnp.sqrt(1 - jnp.abs(rho).max(0) + 1e-8))[None])
-    span = jnp.arcsinh((first - last) / knee)
+    span = accurate.arcsinh((first - last) / knee)
     v = span * jnp.asarray(1 - _NODES, rho.dtype)[:, None] / 2
-    past = knee * jnp.sinh(v)
-    weights = (last + past) * knee * jnp.cosh(v) * span * jnp.asarray(_WEIGHTS, rho.dtype)[:, None]
+    past = knee * accurate.sinh(v)
+    weights = (
+        (last + past) * knee * accurate.cosh(v) * span * jnp.asarray(_WEIGHTS, rho.dtype)[:, None]
+    )
 
     turned = box.rotated().expanded().expanded()  # For the first row's end, and the second's.
     ends = stacked(turned.lower[:2, 0, 0], turned.upper[:2, 0, 0])
@@ -63,7 +69,7 @@ def _along_path(box: Box) -> tuple[Array, Array, Array]:
     # The third row's mass is a difference of two tails, on its rarer side.
     third = third.reflected(-third.lower > third.upper)
     log_tails = student.log_cdf(-stacked(third.lower[0], third.upper[0]), third.df[None])
-    near, far = jnp.exp(log_terms[None] + log_tails)
+    near, far = accurate.exp(log_terms[None] + log_tails)
     factor = (turned.rho[2] * signs[:, None, 0] * signs[None, :, 1])[None]
     terms, sizes = (
         x.reshape(len(_NODES), 12, -1) * weights[:, None]
@@ -78,8 +84,10 @@ def log_mass(box: Box) -> Mass:
     rough = matmul(jnp.asarray(_ROUGHNESS, mass.dtype), terms.reshape(len(_NODES), -1))
     gross = start + size
     error = start_error + _UNRESOLVED * jnp.abs(rough).reshape(24, -1).sum(0)
-    error += eps * (8 - 2 * jnp.log(gross + 1e-30)) * gross + by_precision(mass, 1e-200, 1e-25)
+    error += eps * (8 - 2 * accurate.log(gross + 1e-30)) * gross + by_precision(mass, 1e-200, 1e-25)
     bounds = jnp.abs(stacked(box.lower, box.upper))
     error = jnp.where(((bounds < _FAR) | (bounds == jnp.inf)).all((0, 1)) & (error < 1), error, 1)
     mass = jnp.where(mass > error, mass, error)
-    return Mass(jnp.log(mass), error / mass, eps * (8 + 2 * (slope / mass - jnp.log(mass))))
+    return Mass(
+        accurate.log(mass), error / mass, eps * (8 + 2 * (slope / mass - accurate.log(mass)))
+    )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax.hints import materialise
+from .. import accurate
 from ..approximations import by_precision
 from ..panels import Mass
 from .box import Box, deviation, given_corner, given_first, stacked
@@ -62,12 +63,12 @@ def change_of_log(log_mass: Callable[[Box], Mass], box: Box, log: Array, moved: 
         log_term = jnp.where(counts, log_density + log_mass(rest).log, -jnp.inf)
         whole = lax.broadcast_to_rank(level, counts.ndim)
         if box.upper is None:
-            return materialise(jnp.exp(log_term - whole))
+            return materialise(accurate.exp(log_term - whole))
         # The log of a narrow box is large, and its rounding must not enter each term on its own.
         top = lax.stop_gradient(
             log_term.max(tuple(range(counts.ndim - level.ndim - 1)), keepdims=True)
         )
-        return materialise(jnp.exp(log_term - jnp.nan_to_num(top)) * jnp.exp(top - whole))
+        return materialise(accurate.exp(log_term - jnp.nan_to_num(top)) * accurate.exp(top - whole))
 
     turned = box.rotated().expanded()
     by_bounds = share(present, *given_first(turned, ends)) * jnp.where(present, moves, 0)

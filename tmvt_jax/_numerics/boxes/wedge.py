@@ -17,6 +17,7 @@ import scipy.special
 from jax import Array, lax
 
 from ..._jax.hints import materialise
+from .. import accurate
 from ..approximations import at_least, at_most, by_precision, hazard_excess, log_given_excess
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
@@ -38,11 +39,13 @@ def normal_wedge(h: Array, c: Array) -> Array:
     owen, centre = 0 * h, 0 * h
     nodes, weights = (x[count:].tolist() for x in scipy.special.roots_legendre(2 * count))
     for node, weight in zip(nodes, weights, strict=True):
-        density = weight * jnp.exp(small**2 * ((1 - node**2) / 2))
+        density = weight * accurate.exp(small**2 * ((1 - node**2) / 2))
         owen, centre = owen + density / (1 + (ratio * node) ** 2), centre + density
     owen, tail = owen * ratio * (0.5 / math.pi), scaled_tail(big)
     near = jnp.where(
-        c <= h, tail * jnp.exp(small**2 / 2) / 2 - owen, owen - tail * small * centre / _ROOT_2PI
+        c <= h,
+        tail * accurate.exp(small**2 / 2) / 2 - owen,
+        owen - tail * small * centre / _ROOT_2PI,
     )
 
     far = 0 * h
@@ -78,7 +81,7 @@ def student_wedge(h: Array, c: Array, df: Array) -> Array:
 
     def g(x: Array) -> Array:
         excess = rate[None] * x
-        return jnp.exp(-df[None] / 2 * materialise(log_given_excess(1 + excess, excess)))
+        return accurate.exp(-df[None] / 2 * materialise(log_given_excess(1 + excess, excess)))
 
     rule = half_line_rule(*by_precision(h, *STUDENT_RULES))
     nodes, weights = (jnp.asarray(x.reshape(-1, *[1] * h.ndim), h.dtype) for x in rule)
