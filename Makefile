@@ -3,8 +3,11 @@ NEWEST_PYTHON ?= $(shell ls -d $$HOME/.pyenv/versions/3.13*/bin/python 2>/dev/nu
 OLDEST = jax==0.7.2 jaxlib==0.7.2 optax==0.2.5 numpy==2.0.2 scipy==1.15.0 numpyro==0.19.0
 BIN = .venv/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+JAX = jax==$$($(BIN)/python -c "import jax; print(jax.__version__)")
+# libtpu would contact a cloud's metadata service. `tests.devices` refuses to run without these.
+OFFLINE = TPU_SKIP_MDS_QUERY=1 unshare -n $(if $(filter 0,$(shell id -u)),,-r)
 
-.PHONY: demo test test-guards test-slow audit test-newest test-oldest test-install lint benchmark tables notebooks site check-migration
+.PHONY: demo test test-guards test-slow audit test-newest test-oldest test-install test-devices test-gpus test-tpu lint benchmark benchmark-devices tables notebooks site check-migration
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -13,6 +16,16 @@ PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 .venv/dev: .venv/core
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv-gpu/ready: .venv/core
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install -q $(JAX) $(subst jax==,jax-cuda12-plugin==,$(JAX)) nvidia-cuda-nvcc-cu12 -e '.[test]'
+	touch $@
+
+.venv-tpu/ready: .venv/core
+	$(PYTHON) -m venv .venv-tpu
+	.venv-tpu/bin/pip install -q $(subst jax==,'jax[tpu]'==,$(JAX)) -e '.[test]'
 	touch $@
 
 demo: .venv/core
@@ -43,6 +56,14 @@ test-oldest:
 test-install: .venv/dev
 	PYTHON=$(BIN)/python bash tools/check_install.sh
 
+test-devices: test-gpus test-tpu
+
+test-gpus: .venv-gpu/ready
+	for options in t4 a100 "t4 --x64" "a100 --x64"; do .venv-gpu/bin/python -m tests.devices $$options $(CALLS) || exit; done
+
+test-tpu: .venv-tpu/ready
+	$(OFFLINE) .venv-tpu/bin/python -m tests.devices v5e $(CALLS)
+
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -56,7 +77,11 @@ check-migration: .venv/dev
 	$(BIN)/python tools/check_migration.py
 
 benchmark: .venv/dev
-	for name in releases first_calls gradients training closed_forms hints speed batches accuracy advice peers fields accelerator univariate subgaussian; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in releases first_calls gradients training closed_forms hints speed batches accuracy advice peers fields univariate subgaussian; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+benchmark-devices: .venv-gpu/ready .venv-tpu/ready
+	.venv-gpu/bin/python -m benchmarks.accelerator launches growth memory
+	$(OFFLINE) .venv-tpu/bin/python -m benchmarks.accelerator tpu
 
 tables: .venv/dev
 	$(BIN)/python -m benchmarks.tables

@@ -12,7 +12,7 @@ from .._core.problem.root import concrete_root, is_regular
 from .._engines.dense.engine import Dense
 from .._engines.field.roots import Rooted
 from .._engines.quadrature.engine import Quadrature
-from .._interface.platform import on_cpu
+from .._interface.platform import on_cpu, platform
 from .._interface.results import Plan
 from .._numerics.student import is_normal
 from .checks import refuse_faults, refuse_merged
@@ -37,6 +37,11 @@ def rounded(given: Problem, *, key: Any = None) -> Problem:
     refuse_merged(*given[:2], *problem[:2])
     validate(refuse_faults, problem := problem._replace(sigma=sigma), key=key)
     return problem
+
+
+def for_platform(sizes: dict[str, int]) -> int:
+    """An unknown accelerator is taken for a GPU."""
+    return sizes.get(platform(), sizes["gpu"])
 
 
 def facts_of(*values: Any) -> Facts:

@@ -37,7 +37,7 @@ def imputations(key: Array, data: Data, common: Common, n: int) -> Draws:
         return Draws(jnp.zeros((n, 0, d)), jnp.zeros(0), jnp.zeros(0, jnp.int32))
     data, common = jax.tree.map(_fixed, (data, common))
     facts, normal = facts_of(key, data, common), is_surely_normal(common.df)
-    size = min(rows_a_batch(data, common, facts.cpu), _MOST_HELD // max(n * d, 1))
+    size = min(rows_a_batch(data, common), _MOST_HELD // max(n * d, 1))
     size = max(min(size, _MOST_WAITING) if facts.cpu else size, 1)
     if is_large(problem_of_row(common, data).sigma):
         if facts.eager or rows == 1:  # Each row may then have few bounds, which it can see.

@@ -33,7 +33,15 @@ from .._engines.likelihood.rows import of_all_rows, of_one_batch, summed
 from .._engines.likelihood.secants import spread_order
 from .._interface.results import Likelihood
 from .checks import refuse_singular
-from .facts import are_half_lines, facts_of, is_surely_normal, kinds_seen, seen, surely
+from .facts import (
+    are_half_lines,
+    facts_of,
+    for_platform,
+    is_surely_normal,
+    kinds_seen,
+    seen,
+    surely,
+)
 from .few_rows import few_bounded, on_coordinates, reduced
 from .padding import pad, padded_size
 from .programs import run
@@ -42,7 +50,9 @@ from .structure import Structure, is_large
 from .threads import map_batches
 from .values import namespace, on_host, validate
 
-_BATCH, _DEVICE_BATCH = 2**12, 2**18  # Rows times the entries of each one's matrices.
+# Rows times the entries of each one's matrices. A CPU's stay in its cache, and a GPU's save
+# launches. A TPU's compiler takes twice as long once the rows overflow its vectors of 128.
+_BATCH = {"cpu": 2**12, "gpu": 2**18, "tpu": 128 * 100}
 _SIZES = (2, 4, 8, 12, 16, 24, 32)  # Of d, under a derivative. Every row pays for the padding.
 
 
@@ -122,11 +132,11 @@ def _known(data: Data, common: Common, facts: Facts, asked: Asked) -> Known:
     )
 
 
-def rows_a_batch(data: Data, common: Common, cpu: bool) -> int:
+def rows_a_batch(data: Data, common: Common) -> int:
     """However small their matrices are, the points of a row take some space."""
     root = jax.tree.leaves(problem_of_row(common, data).sigma)[0]
     entries = max(data.lower.shape[1] ** 2, math.prod(root.shape[-2:]), 32)
-    return max((_BATCH if cpu else _DEVICE_BATCH) // entries, 1)
+    return max(for_platform(_BATCH) // entries, 1)
 
 
 def _in_batches(key: Array, data: Data, common: Common, asked: Asked) -> Likelihood:
@@ -134,7 +144,7 @@ def _in_batches(key: Array, data: Data, common: Common, asked: Asked) -> Likelih
     known = _known(data, common, facts, asked)
     if facts.differentiated:
         data, common = _padded(data, common)
-    size = rows_a_batch(data, common, facts.cpu)
+    size = rows_a_batch(data, common)
     if facts.eager and not facts.differentiated:
         step = partial(run, of_one_batch, known, key, common, asked.rtol)
         with np.errstate(all="ignore"):

@@ -19,7 +19,7 @@ from .._jax.rules import lasting_jvp
 
 _ROOT_HALF_BITS = np.float32(0.5**0.5).view(np.int32)
 _LOG_2 = 355 / 512, math.log(2) - 355 / 512  # The first part has exact multiples.
-_LOG_TERMS = (  # Of (log(1 + x) - x) / x^2, for 1 + x from sqrt(1 / 2) to sqrt(2).
+_LOG_TERMS: Any = (  # Of (log(1 + x) - x) / x^2, for 1 + x from sqrt(1 / 2) to sqrt(2).
     np.polynomial.Chebyshev.interpolate(lambda x: (np.log1p(x) - x) / x**2, 8, (-0.293, 0.415))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
@@ -27,7 +27,9 @@ _LOG_TERMS = (  # Of (log(1 + x) - x) / x^2, for 1 + x from sqrt(1 / 2) to sqrt(
 _EXP_TERMS = [1 / math.factorial(k) for k in range(2, 8)]  # Of (exp(x) - 1 - x) / x^2.
 
 
-def _in_place_of(own: Callable[..., Array]) -> Callable[[Callable[..., Array]], Any]:
+def _in_place_of(
+    own: Callable[..., Array],
+) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
     """JAX's `own` function, but for the decorated one on a TPU."""
 
     def choosing(on_tpu: Callable[..., Array]) -> Callable[..., Array]:

@@ -216,8 +216,8 @@ class ChainWeights(NamedTuple):
         state, (y, ancestors, levels, spreads) = lax.scan(
             add_block, start, (jnp.arange(count), blocks)
         )
-        y = None if y is None else lax.collapse(y, 0, 2)
         y, lineage = (y, None) if ancestors is None else trace_back(ancestors, y)
+        y = None if y is None else lax.collapse(y, 0, 2)
         log_weight = state.log_weight.reshape(islands, -1)
         spread = spreads.sum(0) + jax.vmap(log_inefficiency)(log_weight)
         log_weight += levels.sum(0)[:, None]
@@ -231,7 +231,8 @@ class ChainWeights(NamedTuple):
         s, pull_s = jax.vjp(radius.to_scale, islands.log_s)
 
         def of_node(node: Nodes, sums: Array, u: Array, on_value: Array) -> tuple[Any, ...]:
-            _, pull = jax.vjp(lambda *x: _draw_node(*x, self.facts)[:2], node, s, sums, u)
+            draw_node = partial(_draw_node, facts=self.facts)
+            _, pull = jax.vjp(lambda *x: draw_node(*x)[:2], node, s, sums, u)
             return pull((on_value, shares))
 
         def retreat(carry: tuple[Array, Array], step: Step, own: Any) -> tuple[Any, Any]:

@@ -1,0 +1,27 @@
+"""Compilation for GPUs and TPUs by XLA's own compilers, on a machine with no such device.
+
+libtpu asks a cloud's metadata service about its host. So where it is installed, this package
+refuses to be imported, before JAX can be, unless that query is off and there is no network.
+"""
+
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+
+def why_libtpu_must_not_load(environment=os.environ, network=Path("/proc/self/net")):
+    """Or None. A new network namespace has no route, but for IPv6's on the loopback device."""
+    if environment.get("TPU_SKIP_MDS_QUERY") != "1":
+        return "TPU_SKIP_MDS_QUERY is not 1"
+    if not (network / "route").exists():
+        return "the network's routes cannot be read"
+    routes = (network / "route").read_text().splitlines()[1:]
+    if (network / "ipv6_route").exists():
+        lines = (network / "ipv6_route").read_text().splitlines()
+        routes += [line for line in lines if line.split()[-1] != "lo"]
+    return "this process has a network" if routes else None
+
+
+if find_spec("libtpu") and (reason := why_libtpu_must_not_load()):
+    sys.exit(f"Refusing to load libtpu: {reason}. Set TPU_SKIP_MDS_QUERY=1, inside `unshare -n`.")
