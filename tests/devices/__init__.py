@@ -23,5 +23,10 @@ def why_libtpu_must_not_load(environment=os.environ, network=Path("/proc/self/ne
     return "this process has a network" if routes else None
 
 
-if find_spec("libtpu") and (reason := why_libtpu_must_not_load()):
-    sys.exit(f"Refusing to load libtpu: {reason}. Set TPU_SKIP_MDS_QUERY=1, inside `unshare -n`.")
+if find_spec("libtpu"):
+    if reason := why_libtpu_must_not_load():
+        sys.exit(f"Refusing to load libtpu: {reason}. Use `make test-tpu`, which has no network.")
+    # What it would otherwise have asked for.
+    os.environ.update(TPU_ACCELERATOR_TYPE="v5litepod-4", TPU_WORKER_HOSTNAMES="localhost")
+if find_spec("libtpu") or find_spec("jax_cuda12_plugin"):
+    os.environ["JAX_PLATFORMS"] = "cpu"  # The devices are only descriptions.

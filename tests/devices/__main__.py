@@ -53,7 +53,6 @@ def main():
     parser.add_argument("names", nargs="*", help="of the calls; all by default")
     parser.add_argument("--x64", action="store_true")
     options = parser.parse_intermixed_args()
-    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", options.x64)
 
     known, failed = programs(options.target), []

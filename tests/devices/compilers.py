@@ -1,6 +1,5 @@
 """Devices that exist only as descriptions, and programs compiled for them. Nothing can be run."""
 
-import os
 from contextlib import contextmanager
 from functools import cache
 from unittest import mock
@@ -62,7 +61,6 @@ def devices(target):
         return topologies.get_topology_desc(
             "", "cuda", target_config=config, topology="1x1x4"
         ).devices
-    os.environ.update(TPU_ACCELERATOR_TYPE="v5litepod-4", TPU_WORKER_HOSTNAMES="localhost")
     return topologies.get_topology_desc("v5e:2x2", "tpu").devices
 
 

@@ -33,7 +33,7 @@ from ..._numerics.linear import matmul, pick
 from ..._numerics.normal_draw import draw
 from ..field.nodes import NO_HESSIAN
 from ..field.passes import add_at, by_node, over_steps, rows_of, set_at, take, vacate, weighted_sums
-from ..field.resampling import key_of, log_inefficiency, systematic, trace_back, without_trend
+from ..field.resampling import key_of, log_inefficiency, of_ancestors, systematic, trace_back, without_trend
 from ..field.schedule import UNREAD, Graph, Step
 from ..field.warps import draw_scale, stretched_down
 
@@ -107,17 +107,11 @@ def _resampled(state: _State, keys: Array, block: Array, wanted: Array) -> tuple
         moves = jnp.repeat(wanted, own.shape[1])
         chosen = jnp.where(moves, (own[:, :1] + chosen).ravel(), places)
         log_weight -= jnp.where(moves, log_copies.ravel(), 0)
-        held, log_s, log_weight = (_columns(x, chosen) for x in (held, log_s, log_weight))
+        held, log_s, log_weight = (of_ancestors(x, chosen) for x in (held, log_s, log_weight))
         return _State(held, log_s, log_weight, jnp.where(moves, 0, first_stage)), chosen
 
     # A loop of one turn or none, since a branch would copy the registers either way.
     return lax.fori_loop(0, jnp.where(all_in_batch(~wanted), 0, 1), resample, (state, places))
-
-
-def _columns(x: Array, chosen: Array) -> Array:
-    """x[..., chosen], for which XLA would transpose x and then transpose it back."""
-    index = jnp.broadcast_to(chosen, x.shape)
-    return jnp.take_along_axis(x, index, -1, mode="promise_in_bounds")
 
 
 def _draw_node(
@@ -243,8 +237,11 @@ class ChainWeights(NamedTuple):
                 nodes, matmul(rows, values), u, on_values
             )
             on_s += jnp.where(step.nodes[:, None] < len(self.rows), more_on_s, 0)
-            held = add_at(held, step.parent_registers, matmul(rows.mT, on_sums))
-            return (held, on_s), (matmul(on_sums, values.mT), on_nodes, on_u)
+            on_sums = materialise(on_sums)
+            passed = sum(rows[:, j, :, None] * on_sums[:, j, None] for j in range(2))
+            held = add_at(held, step.parent_registers, passed)
+            on_rows = [matmul(values, on_sums[:, j, :, None])[..., 0] for j in range(2)]
+            return (held, on_s), (jnp.stack(on_rows, 1), on_nodes, on_u)
 
         # The spare parent has no weight, so any node's values will do for it.
         parent_places = take(jnp.append(graph.place, graph.place[0]), graph.parents)

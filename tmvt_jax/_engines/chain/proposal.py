@@ -63,12 +63,14 @@ def _on_prior(sites: Sites, variance: Array) -> Sites:
     return Sites(jnp.minimum(sites.precision / share, 1), sites.shift / share[:, None])
 
 
-def _messages(chain: Chain, sites: Sites, mean: Array, *, on_prior: bool = False) -> Messages:
-    """`mean` is (D, 2), and need not be the true one.
+def _messages(
+    chain: Chain, sites: Sites, mean: Array, predicted: Array, *, on_prior: bool = False
+) -> Messages:
+    """`mean` is (D, 2), and need not be the true one. `predicted` is the chain's from it.
 
     Each site is in the terms of its node's law under its message, or with `on_prior` without it.
     """
-    k, predicted = chain.gain.shape[1], chain.predicted(mean)
+    k = chain.gain.shape[1]
     table = jnp.column_stack([chain.gain, sites.precision, sites.shift, mean, predicted])
 
     def update(row: Array, given: Array) -> tuple[Array, Array]:
@@ -91,11 +93,12 @@ def _marginals(
 ) -> tuple[Sites, Marginals]:
     """Sites keep their precision as the messages change, or crowded ones would feed each other."""
     graph, mean, sites = chain.graph, last.centre, _on_prior(sites, last.own)
-    messages = _messages(chain, sites, mean, on_prior=True)
+    predicted = mean - last.normals
+    messages = _messages(chain, sites, mean, predicted, on_prior=True)
     sites = _after_messages(sites, messages.own)
     own, free = 1 / (1 + messages.own), 1 - sites.precision
     gain = (chain.gain - messages.links) * own[:, None]
-    centre = (chain.predicted(mean) + messages.slope + messages.own[:, None] * mean) * own[:, None]
+    centre = (predicted + messages.slope + messages.own[:, None] * mean) * own[:, None]
     gap = free[:, None] * centre + sites.shift - mean
 
     def advance(held: Array, step: Step, rows: Any) -> tuple[Array, Any]:
@@ -113,13 +116,11 @@ def _marginals(
 
     # The best length for that step: its energy in the messages, over that with nothing dropped.
     kept = (gap**2 / (own * jnp.maximum(free, 1e-6))[:, None]).sum(0)
-    dropped = (step - chain.predicted(step)) ** 2
-    dropped -= ((step - shift) ** 2 - sites.precision[:, None] * shift**2) / own[:, None]
+    in_normals = step - chain.predicted(step)
+    dropped = in_normals**2 - ((step - shift) ** 2 - sites.precision[:, None] * shift**2) / own[:, None]
     length = jnp.clip((kept + 1e-30) / (kept + 1e-30 + jnp.maximum(dropped.sum(0), 0)), 0, 1)[None]
-    mean += length * step
-    return sites, Marginals(
-        centre + length * shift, variance, own, mean - chain.predicted(mean), mean
-    )
+    normals, mean = last.normals + length * in_normals, mean + length * step
+    return sites, Marginals(centre + length * shift, variance, own, normals, mean)
 
 
 def _tilts(chain: Chain, sites: Sites, last: Marginals) -> tuple[Sites, Marginals]:
@@ -162,7 +163,7 @@ def _lookahead(chain: Chain, fit: Fit, tempering: Array) -> Lookahead:
         jnp.stack([value - rate * accurate.exp(fit.log_s), rate], 1),
         jnp.zeros((len(rate), 2)),
     )
-    links, own, _ = _messages(chain, Sites(shrinkage, zeros), zeros)
+    links, own, _ = _messages(chain, Sites(shrinkage, zeros), zeros, zeros)
     # At the means, the later nodes pull on a node as its children do.
     predicted, parents = chain.predicted(mean), chain.graph.parents
     pulls = chain.gain[..., None] * (mean - predicted)[:, None]

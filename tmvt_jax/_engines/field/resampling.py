@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.points.streams import Uniforms
+from .passes import take
 from ..._numerics import accurate
 
 _HOPELESS = 10  # A log first-stage weight this far under the best.
@@ -46,9 +47,16 @@ def key_of(u: Uniforms, group: Any = 0) -> Array:
 def systematic(key: Array, first_stage: Array) -> tuple[Array, Array]:
     """Each new point's ancestor, and the log of each old point's expected number of copies."""
     copies = len(first_stage) * accurate.softmax(first_stage)
-    marks = jnp.arange(len(first_stage)) + jax.random.uniform(key)
-    ancestors = jnp.searchsorted(jnp.cumsum(copies)[:-1], marks, method="scan_unrolled")
+    # New point j lies at j plus one uniform, and its ancestor is the number of ends before that.
+    passed_at = jnp.floor(jnp.cumsum(copies)[:-1] + 1 - jax.random.uniform(key)).astype(jnp.int32)
+    ancestors = jnp.cumsum(jnp.bincount(passed_at, length=len(copies)))
     return ancestors.astype(jnp.int32), accurate.log(copies)
+
+
+def of_ancestors(x: Array, ancestors: Array) -> Array:
+    """x[..., ancestors], as a gather of single numbers. XLA would transpose x for one of columns."""
+    first = jnp.arange(0, x.size, x.shape[-1], dtype=jnp.int32).reshape(*x.shape[:-1], 1)
+    return take(x.ravel(), (first + jnp.broadcast_to(ancestors, x.shape)).ravel()).reshape(x.shape)
 
 
 def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:
@@ -56,9 +64,6 @@ def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:
 
     `ancestors` is (blocks, n): those chosen after each block. `y` holds the values as drawn.
     """
-    blocks, n = ancestors.shape
-    places = jnp.arange(n, dtype=jnp.int32)
+    places = jnp.arange(ancestors.shape[1], dtype=jnp.int32)
     _, lineage = lax.scan(lambda later, own: (own[later],) * 2, places, ancestors, reverse=True)
-    return jnp.take_along_axis(y.reshape(blocks, -1, n), lineage[:, None], 2).reshape(
-        y.shape
-    ), lineage
+    return of_ancestors(y, lineage[:, None, None]), lineage
