@@ -1,71 +1,99 @@
-"""An accelerator's defaults, forced on a CPU: python -m benchmarks.accelerator [SECTION ...]
+"""Programs as XLA's GPU and TPU compilers make them, with no device: make benchmark-devices
 
-On a GPU each operation is a launch, so their count in sequence bounds the time from below.
+Nothing is run. A launch takes some microseconds, so their count bounds a GPU's time from below.
 """
 
 import sys
-import tempfile
+import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
-from unittest import mock
+
+# isort: off
+from tests.devices.compilers import lower_for  # First, since it decides what JAX may load.
+from tests.devices.launches import in_sequence
+# isort: on
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import mlir
 
 import tmvt_jax as tmvt
 
-from .common import DF, in_new_process, run, table
+from .common import DF, run, table
+from .fields import smooth_field
 
 KEY = jax.random.key(0)
-# One event for each operation: no small loop becomes one kernel, and none is split between threads.
-AS_LAUNCHED = {"xla_disable_hlo_passes": "small-while-loop-hoisting,cpu-parallel-task-assigner"}
+POSITIVE = np.random.default_rng(0).random((2000, 10)) < 0.5
+PROBIT = np.where(POSITIVE, 0, -np.inf), np.where(POSITIVE, np.inf, 0)
+Call = tuple[Any, ...]  # A function of a key and further arguments, and those arguments.
 
 
-def compiled(f: Callable[..., Any], *arguments: Any) -> Any:
-    if hints := sys.modules.get("tmvt_jax._jax.hints"):  # A GPU gets no code for `materialise`.
-        mlir.register_lowering(hints._stored, lambda _, x: [x], "cpu")
-    with mock.patch("jax.default_backend", lambda: "gpu"):
-        return jax.jit(f, compiler_options=AS_LAUNCHED).lower(*arguments).compile()
+def probit(key: jax.Array, loc: jax.Array, sigma: jax.Array) -> jax.Array:
+    return tmvt.log_likelihood(key, *PROBIT, sigma, loc=loc).total
 
 
-def operations(f: Callable[..., Any], *arguments: Any) -> int:
-    """How many XLA runs, by its profiler; loops, branches and copies are none."""
-    program = compiled(f, *arguments)
-    with tempfile.TemporaryDirectory() as directory:
-        with jax.profiler.trace(directory):
-            jax.block_until_ready(program(*arguments))
-        profile = jax.profiler.ProfileData.from_file(str(next(Path(directory).rglob("*.pb"))))
-    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
-    names = [event.name for event in events if "hlo_op" in dict(event.stats)]
-    return sum(not name.startswith(("while", "cond", "call", "copy.")) for name in names)
+def in_field(d: int) -> Call:
+    return lambda key, *x: tmvt.probability(key, None, *x), 0.0, smooth_field(d)
 
 
-def estimate_steps(number: int) -> int:
-    return operations(lambda *p: tmvt.probability(KEY, *p, n=10**5), *table(number), DF)
+def orthant(key: jax.Array, loc: jax.Array, sigma: jax.Array) -> jax.Array:
+    return tmvt.probability(key, 0, None, sigma, loc=loc).log_prob
 
 
-def draw_steps() -> tuple[int, float]:
-    """With the acceptance."""
-    problem = 0.0, np.inf, table(4, 250)[2]
+PROGRAMS: dict[str, Callable[[], Call]] = {
+    "probability, d = 100, n = 1e6": lambda: (
+        lambda key, *x: tmvt.probability(key, *x, n=10**6),
+        *table(1),
+        DF,
+    ),
+    "value and gradient, d = 10": lambda: (
+        jax.value_and_grad(orthant, (1, 2)),
+        np.zeros(10),
+        table(3, 10)[2],
+    ),
+    "log_likelihood with gradient, 2,000 rows of 10": lambda: (
+        jax.value_and_grad(probit, (1, 2)),
+        np.zeros(POSITIVE.shape),
+        table(3, 10)[2],
+    ),
+    "sample, d = 20": lambda: (lambda key, *x: tmvt.sample(key, *x, n=1000), *table(1, 20), DF),
+    "LowRank, d = 5,000": lambda: (
+        lambda key, *x: tmvt.probability(key, None, 3, tmvt.LowRank(*x)),
+        np.full((5000, 1), 0.5),
+        np.ones(5000),
+    ),
+    "Vecchia, d = 6,000": lambda: in_field(6000),
+}
 
-    def draw(*problem: Any) -> tmvt.Draws:
-        return tmvt.sample(KEY, *problem, n=10)
 
-    return operations(draw, *problem), float(draw(*problem).acceptance)
+def report(target: str, name: str, call: Call) -> None:
+    start = time.process_time()
+    program = lower_for(target, call[0], KEY, *call[1:]).compile()
+    seconds, memory = time.process_time() - start, program.memory_analysis().temp_size_in_bytes
+    line = f"{name}: {seconds:.0f} CPU seconds, {memory / 2**20:,.0f} MiB"
+    for turns in (1, 10) if target != "v5e" else ():
+        counts = in_sequence(program.as_text(), turns)
+        line += "; at {} turns, {launches:,} launches and {waits:,} waits".format(turns, **counts)
+    print(line, flush=True)
 
 
-def steps() -> None:
-    """Beside the release."""
-    for f, *arguments in [(estimate_steps, 1), (estimate_steps, 4), (draw_steps,)]:
-        now, before = (in_new_process(f, *arguments, release=old) for old in (False, True))
-        print(f"{f.__name__}{arguments}: {now}, from {before}", flush=True)
+def launches() -> None:
+    for name, make in PROGRAMS.items():
+        report("a100", name, make())
+
+
+def tpu() -> None:
+    for name, make in PROGRAMS.items():
+        report("v5e", name, make())
+
+
+def growth() -> None:
+    for d in (1500, 24_000, 100_000):
+        report("a100", f"Vecchia, d = {d:,}", in_field(d))
 
 
 def memory() -> None:
-    """XLA's temporaries, for a batch of locations."""
+    """For a batch of locations."""
     from tmvt_jax.numpyro import TruncatedMultivariateT
 
     def log_prob(loc: jax.Array) -> jax.Array:
@@ -77,15 +105,16 @@ def memory() -> None:
     cases = {
         "probability": (jax.vmap(log_prob), 100),
         "gradient of its sum": (jax.grad(lambda loc: jax.vmap(log_prob)(loc).sum()), 100),
-        "each one's gradient": (jax.vmap(jax.value_and_grad(log_prob)), 100),
         "sample": (jax.vmap(lambda loc: tmvt.sample(KEY, *table(1), DF, loc, n=10).x), 100),
         "NumPyro gradient": (jax.grad(likelihood), 5),
     }
+    jax.config.update("jax_enable_x64", True)
     for name, (f, d) in cases.items():
-        programs = (compiled(f, np.zeros((size, d))) for size in (10**3, 10**5))
-        sizes = [f"{x.memory_analysis().temp_size_in_bytes / 2**30:.2f}" for x in programs]
-        print(f"{name}, d = {d}: {' and '.join(sizes)} GiB for 1,000 and 100,000", flush=True)
+        program = lower_for("a100", f, np.zeros((10**5, d))).compile()
+        size = program.memory_analysis().temp_size_in_bytes / 2**30
+        print(f"{name}, d = {d}: {size:.2f} GiB in float64", flush=True)
+    jax.config.update("jax_enable_x64", False)
 
 
 if __name__ == "__main__":
-    run({f.__name__: f for f in (steps, memory)}, sys.argv[1:])
+    run({f.__name__: f for f in (launches, growth, memory, tpu)}, sys.argv[1:], x64=False)

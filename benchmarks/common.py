@@ -102,9 +102,9 @@ def in_new_process(
     return json.loads(output)
 
 
-def run(sections: dict[str, Callable[[], None]], names: list[str]) -> None:
-    """Run the named sections, or all, in float64."""
-    jax.config.update("jax_enable_x64", True)
+def run(sections: dict[str, Callable[[], None]], names: list[str], *, x64: bool = True) -> None:
+    """Run the named sections, or all."""
+    jax.config.update("jax_enable_x64", x64)
     print(
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}"

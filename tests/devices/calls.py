@@ -43,6 +43,15 @@ def numpyro_laws(a):
     )
 
 
+def guide(key, a):
+    proposal = numpyro.TruncatedProposal(LOWER, UPPER, SIGMA, loc=a)
+    return proposal.log_prob(proposal.sample(key))
+
+
+def field_kernel(a):
+    return lambda x, y: calls.matern(x, y, scale=a / 10)
+
+
 def other_draws(key, a):
     weighted = montecarlo.weighted_sample(key, lambda x: -a * x**2, NORMAL)
     stable = subgaussian.conditional_sample(key, LOADINGS[:3], 1.5, a * SIGMA, 5)
@@ -71,20 +80,16 @@ SMOOTH = calls.SMOOTH | {
         x.log_prob(value)
         for x, value in zip(numpyro_laws(a), (POINT, POINT, POINT > 0), strict=True)
     ],
-    "numpyro_guide": lambda key, a: numpyro.TruncatedProposal(
-        LOWER, UPPER, SIGMA, loc=a
-    ).sample_with_intermediates(key)[0],
+    "numpyro_moments": lambda key, a: [(x.mean, x.variance) for x in numpyro_laws(a)],
+    "numpyro_guide": guide,
 }
 DRAWS = calls.DRAWS | {
     "other_draws": other_draws,
     "law_sample": lambda key, a: (law(a).sample(key, 5), law(a).rel_error_bound(100)),
+    "law_facts": lambda key, a: (law(a).estimate, law(a).acceptance, law(a).status),
     "field_chains": lambda key, a: tmvt.approximate_gibbs(key, None, np.full(D, 2), field(a)).x,
     "numpyro_sample": lambda key, a: [x.sample(key) for x in numpyro_laws(a)],
 }
-
-
-def field_kernel(a):
-    return lambda x, y: calls.matern(x, y, scale=a / 10)
 
 
 def with_gradient(name):

@@ -20,9 +20,9 @@ _IN_TRACE_KEYS = jax.make_user_context("cpu")  # So that no trace for a CPU is r
 
 
 @contextmanager
-def as_on(platform):
-    """The library takes the defaults of this platform."""
-    with _IN_TRACE_KEYS(platform), mock.patch("jax.default_backend", lambda: platform):
+def as_on(platform, variant=None):
+    """The library takes the defaults of this platform. Each variant is traced anew."""
+    with _IN_TRACE_KEYS((platform, variant)), mock.patch("jax.default_backend", lambda: platform):
         yield
 
 

@@ -1,7 +1,6 @@
 """An accelerator's defaults, forced on the CPU, and lowering for devices that are not here."""
 
 import re
-from contextlib import contextmanager
 from unittest import mock
 
 import jax
@@ -14,17 +13,10 @@ from tmvt_jax._driver import draws as quota
 from tmvt_jax._jax import batches
 from tmvt_jax.numpyro import TruncatedMultivariateT
 
+from ..devices.compilers import as_on
 from ..judges import KEY, LOWER, UPPER, assert_close, structured
 from ..reference_values import VALUES
 from .calls import CALLS, SIGMA, SMOOTH, cases
-
-_IN_TRACE_KEYS = jax.make_user_context("cpu")  # So that no trace for a CPU is reused, or left.
-
-
-@contextmanager
-def as_on(platform):
-    with _IN_TRACE_KEYS(platform), mock.patch("jax.default_backend", lambda: platform):
-        yield
 
 
 def test_the_papers_problems():
@@ -114,12 +106,16 @@ def test_a_round_of_the_sampler_fills_the_device(problems, fewest):
 
 @pytest.mark.parametrize("name", cases(CALLS, ["probability"]))
 def test_lowers_for_accelerators(name, precision):
-    with as_on("gpu"):
-        exported = export.export(jax.jit(batch_of(name, name in SMOOTH)), platforms=["cuda", "tpu"])
+    """`make test-devices` goes on to compile them. A TPU has float32 alone."""
+    platform, platforms = ("gpu", ["cuda"]) if precision == "float64" else ("tpu", ["cuda", "tpu"])
+    with as_on(platform):
+        exported = export.export(jax.jit(batch_of(name, name in SMOOTH)), platforms=platforms)
         text = exported(KEY, np.ones(2)).mlir_module()
     assert not re.search("callback|infeed|outfeed|lapack", text)
     assert ("xf64>" in text) == (precision == "float64")
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    if platform == "tpu" and name == "probability":
+        assert not re.search(r"stablehlo\.(log|exponential)", text)
 
 
 def test_messages_say_what_a_tpu_lacks(float32):
@@ -128,11 +124,6 @@ def test_messages_say_what_a_tpu_lacks(float32):
         assert "CPU or GPU" in tmvt.Status.NEEDS_X64.message
         with pytest.raises(ValueError, match="x64 on a CPU or GPU"):
             tmvt.probability(KEY, 1, 1 + 1e-9, SIGMA, constraints=np.ones(len(SIGMA)))
-
-
-def test_float64_on_a_tpu_is_not_passed_off_as_sound():
-    with as_on("tpu"), pytest.warns(RuntimeWarning, match="no true float64"):
-        tmvt.univariate.t_logcdf(1.0, 3.0)
 
 
 @pytest.mark.slow

@@ -248,3 +248,12 @@ def test_labels_come_from_the_points(kind):
 def test_a_bad_kernel_is_named(kernel, cause):
     with pytest.raises(ValueError, match=cause):
         tmvt.Vecchia(np.arange(20), kernel, 6)
+
+
+def test_one_neighbour():
+    """Each point is then its nearest earlier one, times their correlation, plus its own normal."""
+    points = np.array([0.0, 1.0, 2.5, 3.0, 7.0])
+    sigma = tmvt.Vecchia(points, lambda a, b: jnp.exp(-jnp.abs(a - b)), 1).todense()
+    np.testing.assert_allclose(np.diag(sigma), 1, rtol=1e-12)
+    np.testing.assert_allclose(sigma[2, 3], np.exp(-0.5), rtol=1e-12)
+    assert np.count_nonzero(abs(np.linalg.inv(sigma)) > 1e-9) == 5 + 2 * 4

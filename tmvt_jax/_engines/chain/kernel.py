@@ -33,7 +33,14 @@ from ..._numerics.linear import matmul, pick
 from ..._numerics.normal_draw import draw
 from ..field.nodes import NO_HESSIAN
 from ..field.passes import add_at, by_node, over_steps, rows_of, set_at, take, vacate, weighted_sums
-from ..field.resampling import key_of, log_inefficiency, of_ancestors, systematic, trace_back, without_trend
+from ..field.resampling import (
+    key_of,
+    log_inefficiency,
+    of_ancestors,
+    systematic,
+    trace_back,
+    without_trend,
+)
 from ..field.schedule import UNREAD, Graph, Step
 from ..field.warps import draw_scale, stretched_down
 

@@ -117,7 +117,9 @@ def _marginals(
     # The best length for that step: its energy in the messages, over that with nothing dropped.
     kept = (gap**2 / (own * jnp.maximum(free, 1e-6))[:, None]).sum(0)
     in_normals = step - chain.predicted(step)
-    dropped = in_normals**2 - ((step - shift) ** 2 - sites.precision[:, None] * shift**2) / own[:, None]
+    dropped = (
+        in_normals**2 - ((step - shift) ** 2 - sites.precision[:, None] * shift**2) / own[:, None]
+    )
     length = jnp.clip((kept + 1e-30) / (kept + 1e-30 + jnp.maximum(dropped.sum(0), 0)), 0, 1)[None]
     normals, mean = last.normals + length * in_normals, mean + length * step
     return sites, Marginals(centre + length * shift, variance, own, normals, mean)

@@ -98,7 +98,7 @@ def _nearest_earlier(points: np.ndarray, k: int) -> np.ndarray:
     count, start = len(points), 1
     parents = np.full((count, k), count, np.int32)
     while start < count:
-        stop = min(max(start * 5 // 4, 2 * k), start + 2**15, count)
+        stop = min(max(start * 5 // 4, 2 * k, start + 1), start + 2**15, count)
         tree, rows, asked = KDTree(points[:stop]), np.arange(start, stop), 2 * k
         while len(rows):
             asked = min(asked, stop)

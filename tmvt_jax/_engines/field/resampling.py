@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.points.streams import Uniforms
-from .passes import take
 from ..._numerics import accurate
+from .passes import take
 
 _HOPELESS = 10  # A log first-stage weight this far under the best.
 

@@ -48,7 +48,7 @@ def scheduled(parents: np.ndarray, cpu: bool) -> Graph:
     count = len(parents)
     per_level = count / (_steps_of(parents, count).max() + 1)
     if cpu:
-        width = min(2 ** int(np.log2(max(per_level / 1.5, 1))), _WIDEST_ON_CPU)
+        width = min(2 ** int(np.log2(max(per_level / 2, 1))), _WIDEST_ON_CPU)
     else:
         width = min(round(1.4 * per_level), _MOST_SCRATCH // count)
     step = _steps_of(parents, width)
