@@ -1,7 +1,7 @@
 """Compilation for GPUs and TPUs by XLA's own compilers, on a machine with no such device.
 
 libtpu asks a cloud's metadata service about its host. So where it is installed, this package
-refuses to be imported, before JAX can be, unless that query is off and there is no network.
+refuses to be imported unless that query is off and there is no network.
 """
 
 import os
@@ -23,7 +23,7 @@ def why_libtpu_must_not_load(environment=os.environ, network=Path("/proc/self/ne
     return "this process has a network" if routes else None
 
 
-if find_spec("libtpu"):
+if find_spec("libtpu") or os.environ.get("TPU_LIBRARY_PATH"):
     if reason := why_libtpu_must_not_load():
         sys.exit(f"Refusing to load libtpu: {reason}. Use `make test-tpu`, which has no network.")
     # What it would otherwise have asked for.

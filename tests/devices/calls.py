@@ -72,6 +72,7 @@ SMOOTH = calls.SMOOTH | {
     "large_vecchia": lambda key, a: (
         tmvt.probability(key, None, 0, tmvt.Vecchia(calls.grid(40), field_kernel(a)), 5).log_prob
     ),
+    "many_points": lambda key, a: tmvt.probability(key, -a, None, calls.ar(600), n=10**6).log_prob,
     "conditional_logpdf": lambda key, a: (
         subgaussian.conditional_logpdf(a, LOADINGS[:3], 1.5, SIGMA),
         subgaussian.radial_logpdf(a, 1.5, 3),

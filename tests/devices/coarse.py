@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax._src.interpreters import mlir
 
-from .compilers import as_on
+from ..platforms import as_on
 
 # The largest errors up to a v5e, from JAX's page "Numerical accuracy". A power is taken as a log.
 ULPS = {

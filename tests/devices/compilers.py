@@ -1,12 +1,12 @@
 """Devices that exist only as descriptions, and programs compiled for them. Nothing can be run."""
 
-from contextlib import contextmanager
 from functools import cache
-from unittest import mock
 
 import jax
 from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
+
+from ..platforms import as_on
 
 PLATFORMS = {"t4": "gpu", "a100": "gpu", "v5e": "tpu"}
 # From NVIDIA's data sheets.
@@ -16,14 +16,6 @@ _GPUS = {
         version=(8, 0), cores=108, threads=2048, shared=164 << 10, l2=40 << 20, rate=1555, size=40
     ),
 }
-_IN_TRACE_KEYS = jax.make_user_context("cpu")  # So that no trace for a CPU is reused, or left.
-
-
-@contextmanager
-def as_on(platform, variant=None):
-    """The library takes the defaults of this platform. Each variant is traced anew."""
-    with _IN_TRACE_KEYS((platform, variant)), mock.patch("jax.default_backend", lambda: platform):
-        yield
 
 
 def _description(version, cores, threads, shared, l2, rate, size):

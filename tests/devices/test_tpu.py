@@ -12,8 +12,8 @@ from tmvt_jax._numerics import accurate
 from ..driver.calls import CALLS, SIGMA, SMOOTH, cases
 from ..engines.field.judges import ar, in_sectors, markov, sectors
 from ..judges import KEY, LOADINGS, LOWER, UPPER, assert_close, factor_log_prob, factor_sigma
+from ..platforms import as_on
 from .coarse import coarse_functions
-from .compilers import as_on
 
 _SIZES = np.r_[np.geomspace(1e-30, 1e30, 20_001), np.linspace(1e-3, 88.7, 40_001)]
 _NEAR_ONE = 1 + np.r_[np.geomspace(1e-7, 1, 5001), -np.geomspace(1e-7, 0.999, 5001)]
@@ -27,6 +27,7 @@ FUNCTIONS = {
     "sinh": (np.sinh, np.cosh),
     "cosh": (np.cosh, np.sinh),
     "arcsinh": (np.arcsinh, lambda x: 1 / np.hypot(1, x)),
+    "sigmoid": (special.expit, lambda x: special.expit(x) * special.expit(-x)),
     "log_sigmoid": (special.log_expit, lambda x: special.expit(-x)),
 }
 

@@ -13,8 +13,8 @@ from tmvt_jax._driver import draws as quota
 from tmvt_jax._jax import batches
 from tmvt_jax.numpyro import TruncatedMultivariateT
 
-from ..devices.compilers import as_on
 from ..judges import KEY, LOWER, UPPER, assert_close, structured
+from ..platforms import as_on
 from ..reference_values import VALUES
 from .calls import CALLS, SIGMA, SMOOTH, cases
 

@@ -51,8 +51,9 @@ from .threads import map_batches
 from .values import namespace, on_host, validate
 
 # Rows times the entries of each one's matrices. A CPU's stay in its cache, and a GPU's save
-# launches. A TPU's compiler takes twice as long once the rows overflow its vectors of 128.
-_BATCH = {"cpu": 2**12, "gpu": 2**18, "tpu": 128 * 100}
+# launches. A TPU's compiler takes twice as long once the rows overflow its vectors of 128,
+# so it gets that many rows of ten.
+_BATCH = {"cpu": 2**12, "gpu": 2**18, "tpu": 128 * 10**2}
 _SIZES = (2, 4, 8, 12, 16, 24, 32)  # Of d, under a derivative. Every row pays for the padding.
 
 

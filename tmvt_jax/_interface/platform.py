@@ -27,7 +27,7 @@ def refuse_x64_on_a_tpu() -> None:
     """Its float64 is a pair of float32s, with their range, and XLA has no LU for it."""
     if is_x64() and platform() == "tpu":
         raise ValueError(
-            "x64 is on, and this call would run on a TPU. Use float32 there, with "
+            "x64 is on, and the device in use is a TPU. Use float32 there, with "
             f"jax.config.update('jax_enable_x64', False). {TPU_FLOAT64}"
         )
 

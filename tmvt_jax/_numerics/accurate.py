@@ -1,7 +1,8 @@
 """Logarithms and exponentials that are right to a few ulps on every device.
 
 Errors allow for that much rounding and no more. On a CPU or GPU these are JAX's own functions. A
-TPU's are up to 4,000 ulps off (JAX's page "Numerical accuracy"), so there they are polynomials.
+TPU's are up to 4,000 ulps off (JAX's page "Numerical accuracy"), so there they are polynomials,
+in float32 alone.
 """
 
 import math
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.platform import platform
+from .._interface.platform import platform, refuse_x64_on_a_tpu
 from .._jax.rules import lasting_jvp
 
 _ROOT_HALF_BITS = np.float32(0.5**0.5).view(np.int32)
@@ -37,6 +38,7 @@ def _in_place_of(
         def call(*arrays: Any, **options: Any) -> Array:
             if platform() != "tpu":
                 return own(*arrays, **options)
+            refuse_x64_on_a_tpu()
             return on_tpu(*(jnp.asarray(x, jnp.float32) for x in arrays), **options)
 
         return call
@@ -125,6 +127,12 @@ def logaddexp(a: Array, b: Array) -> Array:
 @_in_place_of(jax.nn.log_sigmoid)
 def log_sigmoid(x: Array) -> Array:
     return -logaddexp(0, -x)
+
+
+@_in_place_of(jax.nn.sigmoid)
+def sigmoid(x: Array) -> Array:
+    small = exp(jnp.where(x > 0, -x, x))
+    return jnp.where(x > 0, 1, small) / (1 + small)
 
 
 @_in_place_of(jax.nn.softmax)

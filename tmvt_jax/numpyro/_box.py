@@ -75,7 +75,7 @@ class _BoxTransform(transforms.Transform):
     def __call__(self, x: Array) -> Array:
         below, above, lower, upper = self._sides(x)
         gap = accurate.exp(jnp.where(below ^ above, x, 0))
-        between = jnp.clip(lower + (upper - lower) * jax.nn.sigmoid(x), lower, upper)
+        between = jnp.clip(lower + (upper - lower) * accurate.sigmoid(x), lower, upper)
         y = jnp.select([below & above, below, above], [between, lower + gap, upper - gap], x)
         if is_concrete(self.lower, self.upper) and not is_concrete(y):
             _IN_A_FIXED_BOX[id(y)] = y

@@ -156,6 +156,13 @@ class Segment(NamedTuple):
     spacing: Any  # Between the starts of the streams if they are parts of one net, and else 0.
 
 
+class Room(NamedTuple):
+    """How many points fit in islands that run side by side."""
+
+    weights: int = 0
+    paths: int = 0  # If their coordinates are kept too, as for a gradient.
+
+
 class Settings(NamedTuple):
     """The points that a caller has asked for."""
 
@@ -168,7 +175,7 @@ class Settings(NamedTuple):
     mesh: Mesh | None = None
     progress: Bar | None = None
     island: int = 0  # If points interact, how many of one stream do.
-    room: tuple[int, int] = 0, 0  # For the points of islands side by side; and with their paths.
+    room: Room = Room()
     facts: Facts = Facts()
 
     @property
@@ -206,9 +213,11 @@ class Settings(NamedTuple):
 
     def _of_islands(self, paths: bool) -> Shape:
         """Each group is an island. Chunks are equally full, and every device gets one."""
-        room = min(self.room[paths], self.chunk_size or self.points)
+        room = self.room.paths if paths else self.room.weights
+        most = max(min(room, self.chunk_size or room) // self.island, 1)
         islands = -(-self.points // (self.island * device_count(self.mesh)))
-        groups = -(-islands // -(-islands // max(room // self.island, 1)))
+        chunks = -(-islands // most)
+        groups = -(-islands // chunks)
         return Shape(MOST_STREAMS, groups, self.island, self.qmc, self.mesh, self.progress, True)
 
     def _chunk(self, rows: int, paths: bool, *, alone: bool = False) -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.kernel import radius
-from ..._core.points.chunks import device_entries, power_of_two_below
+from ..._core.points.chunks import Room, device_entries, power_of_two_below
 from ..._core.points.streams import Uniforms
 from ..._core.problem.definition import Problem
 from ..._core.rejection import Accepted
@@ -25,6 +25,7 @@ from .proposal import chain_weights, fit_chain, fit_saddle, propose_lookahead, t
 _ISLANDS = 256, 1024  # The least and the most points, as the cache allows.
 _HELD = 2**19  # Registers times points that stay in a CPU's cache.
 _DEVICE_HELD = 2**26  # Nodes times points: half a gigabyte of float64.
+_STEP_ARRAYS = 16  # For each node of a step, beside its parents' values.
 
 
 def _tangents(field: Field, s: Array, centre: Array) -> tuple[Array, ...]:
@@ -58,16 +59,17 @@ class ChainEngine(FieldEngine):
         graph, settings = problem.sigma.root.graph, request.settings
         settings = settings.in_islands(request.n, cls.island(problem))
         if not problem.facts.cpu:
-            held = graph.registers + graph.steps.parent_registers[0].size
+            held = graph.registers + graph.width * (graph.parents.shape[1] + _STEP_ARRAYS)
             kept = held + graph.steps.nodes.size
-            settings = settings._replace(room=(device_entries() // held, device_entries() // kept))
+            room = Room(weights=device_entries() // held, paths=device_entries() // kept)
+            settings = settings._replace(room=room)
         return super().options(problem, request)._replace(settings=settings)
 
     @classmethod
     def island(cls, problem: Problem) -> int:
         root = problem.sigma.root
         if not problem.facts.cpu:
-            return max(power_of_two_below(_DEVICE_HELD // len(root.sd)), _ISLANDS[0])
+            return max(power_of_two_below(_DEVICE_HELD // root.graph.steps.nodes.size), _ISLANDS[0])
         return min(max(power_of_two_below(_HELD // root.graph.registers), _ISLANDS[0]), _ISLANDS[1])
 
     def weights(self) -> ChainWeights:

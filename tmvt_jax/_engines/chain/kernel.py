@@ -6,8 +6,7 @@ Each group of points is an island, which is one independent run of sequential Mo
 1. Draw the scale, and then the nodes step by step, adding up exact log weights.
 2. Add up each point's first-stage weight too, as in an auxiliary particle filter: how far the
    nodes' masses have been above their sites'.
-3. When the effective size of those falls under half, resample by them. The weights are divided by
-   each point's expected number of copies, so their mean stays unbiased whatever the first stage is.
+3. Resample by those when they grow uneven (`islands.py`).
 
 The gradient follows the lines of descent of the final points, at their own uniforms. It is
 consistent, but the value jumps wherever a choice of ancestor changes.
@@ -25,27 +24,20 @@ from ..._core.kernel import radius
 from ..._core.kernel.slots import Slot, log_ratio, oriented, own_ends, place
 from ..._core.points.streams import Points, Uniforms, make_points
 from ..._core.problem.definition import Facts
-from ..._jax.hints import all_in_batch, materialise
+from ..._jax.hints import materialise
 from ..._jax.refusals import without_derivative
-from ..._numerics import accurate
 from ..._numerics.interval import anchor, locate
 from ..._numerics.linear import matmul, pick
 from ..._numerics.normal_draw import draw
 from ..field.nodes import NO_HESSIAN
 from ..field.passes import add_at, by_node, over_steps, rows_of, set_at, take, vacate, weighted_sums
 from ..field.resampling import (
-    key_of,
     log_inefficiency,
-    of_ancestors,
-    systematic,
     trace_back,
-    without_trend,
 )
-from ..field.schedule import UNREAD, Graph, Step
+from ..field.schedule import Graph, Step
 from ..field.warps import draw_scale, stretched_down
-
-_FEWEST_NODES, _FEWEST_STEPS = 16, 8  # Between looks at the effective size.
-_REGISTERS_A_NODE = 32  # Resampling copies every register. So many take as long as a node.
+from .islands import Population, in_blocks, island_keys, reviewed
 
 
 class Nodes(NamedTuple):
@@ -71,54 +63,11 @@ class Guide(NamedTuple):
 class Islands(NamedTuple):
     log_weight: Array  # (n,)
     log_s: Array
-    spread: Array  # For each, about its points times the variance of the log of its mean weight.
+    spread: Any  # For each, about its points times the variance of the log of its mean weight.
     # If the paths are kept: the values of the final points, and for each block of steps the place
     # that their ancestors had.
     y: Any  # (over the steps, width, n)
     lineage: Any  # (blocks, n)
-
-
-class _State(NamedTuple):
-    held: Array  # (registers, n)
-    log_s: Array  # (n,)
-    log_weight: Array
-    first_stage: Array
-
-
-def island_keys(u: Uniforms) -> Array:
-    return jax.vmap(partial(key_of, u))(jnp.arange(u.starts.shape[-1]))
-
-
-def _in_blocks(graph: Graph) -> Step:
-    """The steps on two leading axes, filled up with idle ones."""
-    steps, nodes = len(graph.steps.nodes), max(_FEWEST_NODES, graph.registers // _REGISTERS_A_NODE)
-    blocks = -(-steps // max(nodes // graph.width, _FEWEST_STEPS))
-    size = -(-steps // blocks)
-
-    def filled(x: Array, fill: int) -> Array:
-        idle = jnp.full((blocks * size - steps, *x.shape[1:]), fill, x.dtype)
-        return jnp.concatenate([x, idle]).reshape(blocks, size, *x.shape[1:])
-
-    return jax.tree.map(filled, graph.steps, Step(len(graph.parents), UNREAD, 0))
-
-
-def _resampled(state: _State, keys: Array, block: Array, wanted: Array) -> tuple[_State, Array]:
-    """With each point's ancestor. An island that has not `wanted` it stays as it is."""
-    places = jnp.arange(len(state.log_s), dtype=jnp.int32)
-
-    def resample(_: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        (held, log_s, log_weight, first_stage), own = carry[0], places.reshape(len(keys), -1)
-        chosen, log_copies = jax.vmap(lambda key, x: systematic(jax.random.fold_in(key, block), x))(
-            keys, first_stage.reshape(own.shape)
-        )
-        moves = jnp.repeat(wanted, own.shape[1])
-        chosen = jnp.where(moves, (own[:, :1] + chosen).ravel(), places)
-        log_weight -= jnp.where(moves, log_copies.ravel(), 0)
-        held, log_s, log_weight = (of_ancestors(x, chosen) for x in (held, log_s, log_weight))
-        return _State(held, log_s, log_weight, jnp.where(moves, 0, first_stage)), chosen
-
-    # A loop of one turn or none, since a branch would copy the registers either way.
-    return lax.fori_loop(0, jnp.where(all_in_batch(~wanted), 0, 1), resample, (state, places))
 
 
 def _draw_node(
@@ -165,9 +114,12 @@ class ChainWeights(NamedTuple):
         return self._replace(scale_knots=stretched_down(self.scale_knots, factor))
 
     def _add_step(
-        self, u_at: Callable[[Any], Array], s: Array, carry: tuple[Array, ...], step: Step
-    ) -> tuple[tuple[Array, ...], Array]:
-        """To the registers, and to each place's sums for the two weights. Also gives its values."""
+        self, u_at: Callable[[Any], Array], s: Array, carry: Any, step: Step
+    ) -> tuple[Any, Array]:
+        """Draw a step's nodes, and give their values.
+
+        The carry is the registers, and for each place in a step its sums for the two weights.
+        """
         held, *totals = carry
 
         def of_node(node: Nodes, guide: Guide, sums: Array, u: Array) -> tuple[Array, ...]:
@@ -188,41 +140,33 @@ class ChainWeights(NamedTuple):
         self, scale: radius.Scale, u_at: Callable[[Any], Array], keys: Array | None, *, keep: bool
     ) -> Islands:
         """`u_at(1 + i)` is node i's uniforms. Each island has a key, or there is no resampling."""
-        n, blocks = len(scale.log_s), _in_blocks(self.graph)
-        count, islands = len(blocks.nodes), 1 if keys is None else len(keys)
+        n, blocks = len(scale.log_s), in_blocks(self.graph)
+        count, normal = len(blocks.nodes), self.scale_knots is None
 
-        def add_block(state: _State, block: tuple[Array, Step]) -> tuple[_State, Any]:
-            (number, steps), s = block, radius.to_scale(state.log_s)
-            start = state.held, *[jnp.zeros((self.graph.width, n))] * 2
-            (held, *terms), y = lax.scan(partial(self._add_step, u_at, s), start, steps)
-            weights = (sum(jnp.unstack(x), old) for old, x in zip(state[2:], terms, strict=True))
-            state = _State(held, state.log_s, *weights)
-            if keys is None:
-                return state, (y if keep else None, None, jnp.zeros(1), jnp.zeros(1))
-            s, log_weight, first_stage = (x.reshape(islands, -1) for x in (s, *state[2:]))
-            if self.scale_knots is not None:
-                first_stage = jax.vmap(without_trend)(first_stage, s)
-            # Sums stay small, and keep their digits in float32.
-            level, inefficiency = log_weight.max(1), jax.vmap(log_inefficiency)(first_stage)
-            state = state._replace(
-                log_weight=(log_weight - level[:, None]).ravel(),
-                first_stage=(first_stage - first_stage.max(1, keepdims=True)).ravel(),
-            )
-            uneven = (inefficiency > accurate.log(2)) & (number < count - 1)
-            state, chosen = _resampled(state, keys, number, uneven)
-            paths = (y, chosen) if keep else (None, None)
-            return state, (*paths, level, jnp.where(uneven, inefficiency, 0))
+        def add_block(points: Population, block: tuple[Array, Step]) -> tuple[Population, Any]:
+            (number, steps), zeros = block, jnp.zeros((self.graph.width, n))
+            add_step = partial(self._add_step, u_at, radius.to_scale(points.log_s))
+            (held, ratios, surprises), y = lax.scan(add_step, (points.held, zeros, zeros), steps)
+            log_weight = sum(jnp.unstack(ratios), points.log_weight)
+            first_stage = sum(jnp.unstack(surprises), points.first_stage)
+            points, review = Population(held, points.log_s, log_weight, first_stage), None
+            if keys is not None:
+                is_last = number == count - 1
+                points, review = reviewed(points, keys, number, is_last=is_last, normal=normal)
+            return points, (y if keep else None, review)
 
-        start = _State(jnp.zeros((self.graph.registers, n)), *scale, jnp.zeros(n))
-        state, (y, ancestors, levels, spreads) = lax.scan(
-            add_block, start, (jnp.arange(count), blocks)
+        start = Population(jnp.zeros((self.graph.registers, n)), *scale, jnp.zeros(n))
+        points, (y, reviews) = lax.scan(add_block, start, (jnp.arange(count), blocks))
+        log_weight, spread, lineage = points.log_weight, None, None
+        if keys is not None:
+            by_island = log_weight.reshape(len(keys), -1)
+            spread = reviews.spread.sum(0) + jax.vmap(log_inefficiency)(by_island)
+            log_weight = (by_island + reviews.level.sum(0)[:, None]).ravel()
+            if keep:
+                y, lineage = trace_back(reviews.ancestors, y)
+        return Islands(
+            log_weight, points.log_s, spread, lax.collapse(y, 0, 2) if keep else None, lineage
         )
-        y, lineage = (y, None) if ancestors is None else trace_back(ancestors, y)
-        y = None if y is None else lax.collapse(y, 0, 2)
-        log_weight = state.log_weight.reshape(islands, -1)
-        spread = spreads.sum(0) + jax.vmap(log_inefficiency)(log_weight)
-        log_weight += levels.sum(0)[:, None]
-        return Islands(log_weight.ravel(), state.log_s, spread, y, lineage)
 
     def reverse(
         self, islands: Islands, u_at: Callable[[Any], Array], shares: Array
@@ -245,12 +189,13 @@ class ChainWeights(NamedTuple):
             )
             on_s += jnp.where(step.nodes[:, None] < len(self.rows), more_on_s, 0)
             on_sums = materialise(on_sums)
-            passed = sum(rows[:, j, :, None] * on_sums[:, j, None] for j in range(2))
+            # On a CPU, these two forms are faster than products of matrices.
+            passed = jnp.add(*(rows[:, j, :, None] * on_sums[:, j, None] for j in range(2)))
             held = add_at(held, step.parent_registers, passed)
             on_rows = [matmul(values, on_sums[:, j, :, None])[..., 0] for j in range(2)]
             return (held, on_s), (jnp.stack(on_rows, 1), on_nodes, on_u)
 
-        # The spare parent has no weight, so any node's values will do for it.
+        # Any values will do for the spare parent: `Chain.divided` multiplies its gain by zero.
         parent_places = take(jnp.append(graph.place, graph.place[0]), graph.parents)
         own = jnp.arange(1, self.dimension, dtype=jnp.int32), self.nodes, self.rows, parent_places
         start = jnp.zeros((graph.registers, len(s))), jnp.zeros((graph.width, len(s)))
@@ -262,10 +207,11 @@ class ChainWeights(NamedTuple):
         scale = draw_scale(self.scale_knots, self.df, u.at(0))
         islands = self.run(scale, u.at, island_keys(u), keep=keep)
 
+        places_in_block = in_blocks(self.graph).nodes[0].size
+        block_of = jnp.append(0, self.graph.place // places_in_block)  # The scale's is the first.
+
         def u_at(coordinate: Any) -> Array:
-            place = pick(jnp.append(0, self.graph.place), coordinate)
-            block = place // (islands.y[..., 0].size // len(islands.lineage))
-            return take(u.at(coordinate), pick(islands.lineage, block))
+            return take(u.at(coordinate), pick(islands.lineage, pick(block_of, coordinate)))
 
         return islands, u_at
 

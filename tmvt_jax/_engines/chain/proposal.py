@@ -30,7 +30,8 @@ from ..field.passes import over_steps, set_at, take, weighted_sums, with_spare
 from ..field.roots import Chain
 from ..field.schedule import Step
 from ..field.sites import Fit, Marginals, propagate
-from .kernel import ChainWeights, Guide, Nodes, island_keys
+from .islands import island_keys
+from .kernel import ChainWeights, Guide, Nodes
 
 _ROUNDS = 30  # A limit. The fit need only be close, since the weights correct it.
 _WORDS = 4  # Of 32 random signs each, from which the variances come.

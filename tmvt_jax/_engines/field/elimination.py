@@ -99,7 +99,10 @@ def _factorise_backward(kept: Any, cotangents: tuple[Array, Array]) -> tuple[Non
     numbers = jnp.arange(1, k + 1, dtype="int32")[:, None]
 
     def of_node(own: Array, found: Array, rows: Array, inputs: Any) -> Array:
-        """`found` counts from 1 the places in `own` of the parents' parents, and is else 0."""
+        """`found` counts from 1 the places in `own` of the parents' parents, and is else 0.
+
+        The spare node may be found at any place that it fills. Its gain is 0 at each.
+        """
         gain, pivot, on_gain, on_pivot = inputs
         # The symmetric matrix of the parents' cotangents, times twice the gain.
         pulled = (rows[:, :k] * take(jnp.append(0, gain), found)).sum(1) + 2 * rows[:, k] * gain

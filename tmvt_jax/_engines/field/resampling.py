@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from ..._core.points.streams import Uniforms
 from ..._numerics import accurate
-from .passes import take
 
 _HOPELESS = 10  # A log first-stage weight this far under the best.
 
@@ -54,9 +53,9 @@ def systematic(key: Array, first_stage: Array) -> tuple[Array, Array]:
 
 
 def of_ancestors(x: Array, ancestors: Array) -> Array:
-    """x[..., ancestors], as a gather of single numbers. XLA would transpose x for one of columns."""
-    first = jnp.arange(0, x.size, x.shape[-1], dtype=jnp.int32).reshape(*x.shape[:-1], 1)
-    return take(x.ravel(), (first + jnp.broadcast_to(ancestors, x.shape)).ravel()).reshape(x.shape)
+    """x[..., ancestors], number by number. To gather whole columns, XLA would transpose x."""
+    index = jnp.broadcast_to(ancestors, x.shape)
+    return jnp.take_along_axis(x, index, -1, mode="promise_in_bounds")
 
 
 def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:

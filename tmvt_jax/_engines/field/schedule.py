@@ -15,6 +15,8 @@ import numpy as np
 UNREAD, _FIRST_REGISTER = 1, 2
 _WIDEST_ON_CPU = 16  # The parents' values of more nodes would not stay in its cache.
 _MOST_SCRATCH = 2**24  # The width times the nodes, which `elimination.py` holds.
+_FEWEST_IN_BLOCK = 16
+_REGISTERS_A_NODE = 32  # Resampling copies every register. So many take as long as a node.
 
 
 class Step(NamedTuple):
@@ -43,14 +45,27 @@ class Graph:
         return self.steps.nodes.shape[-1]
 
 
-def scheduled(parents: np.ndarray, cpu: bool) -> Graph:
+def nodes_in_block(registers: int) -> int:
+    """How many are drawn between two chances to resample."""
+    return max(_FEWEST_IN_BLOCK, registers // _REGISTERS_A_NODE)
+
+
+def _width(parents: np.ndarray, cpu: bool) -> int:
     """A CPU pays for idle places in a step, and an accelerator for the number of steps."""
-    count = len(parents)
+    count, in_turn = len(parents), np.arange(len(parents))
     per_level = count / (_steps_of(parents, count).max() + 1)
     if cpu:
         width = min(2 ** int(np.log2(max(per_level / 2, 1))), _WIDEST_ON_CPU)
-    else:
+    else:  # Levels differ in size. At this width there are a tenth more steps than levels.
         width = min(round(1.4 * per_level), _MOST_SCRATCH // count)
+    # A step must not be wider than a block, nor begin many parts of the graph that one node at a
+    # time would finish in turn: resampling for the sake of each would wear out the others.
+    registers = _registers(parents, in_turn, in_turn).max().item()
+    return min(width, max(registers // _REGISTERS_A_NODE, 1))
+
+
+def scheduled(parents: np.ndarray, cpu: bool) -> Graph:
+    count, width = len(parents), _width(parents, cpu)
     step = _steps_of(parents, width)
     order = np.argsort(step, stable=True)
     place = np.empty(count, np.int32)
@@ -61,7 +76,9 @@ def scheduled(parents: np.ndarray, cpu: bool) -> Graph:
     nodes.ravel()[place] = np.arange(count)
 
     register = _registers(parents, step, order)
-    read = np.append(register, 0).astype(np.int32)[np.vstack([parents, 0 * parents[0] + count])]
+    read = np.append(register, 0).astype(np.int32)[
+        np.pad(parents, ((0, 1), (0, 0)), constant_values=count)
+    ]
     steps = Step(nodes, np.append(register, UNREAD).astype(np.int32)[nodes], read[nodes])
     return Graph(parents, steps, place, max(register.max().item() + 1, _FIRST_REGISTER))
 
