@@ -67,14 +67,15 @@ def reviewed(
     places = jnp.arange(log_s.size, dtype=jnp.int32).reshape(log_s.shape)
 
     def resample(_: Array, carry: tuple[Population, Array]) -> tuple[Population, Array]:
+        # All is read from the carry, or XLA would do the work before the loop, wanted or not.
+        held, log_s, log_weight, first_stage = carry[0]
         own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, block)
-        chosen, log_copies = jax.vmap(systematic)(own_keys, first_stage)
-        chosen = jnp.where(uneven[:, None], places[:, :1] + chosen, places).ravel()
-        divided = log_weight - jnp.where(uneven[:, None], log_copies, 0)
-        moved = (of_ancestors(x, chosen) for x in (carry[0].held, points.log_s, divided.ravel()))
-        return Population._make(
-            [*moved, jnp.where(uneven[:, None], 0, first_stage).ravel()]
-        ), chosen
+        chosen, log_copies = jax.vmap(systematic)(own_keys, first_stage.reshape(places.shape))
+        moves = jnp.repeat(uneven, places.shape[1])
+        chosen = jnp.where(moves, (places[:, :1] + chosen).ravel(), places.ravel())
+        log_weight -= jnp.where(moves, log_copies.ravel(), 0)
+        held, log_s, log_weight = (of_ancestors(x, chosen) for x in (held, log_s, log_weight))
+        return Population(held, log_s, log_weight, jnp.where(moves, 0, first_stage)), chosen
 
     # A loop of one turn or none, since a branch would copy the registers either way.
     points = points._replace(log_weight=log_weight.ravel(), first_stage=first_stage.ravel())

@@ -7,7 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.points.streams import Uniforms
+from ..._jax.hints import materialise
 from ..._numerics import accurate
+from ..._numerics.linear import pick, put
+from .passes import take
 
 _HOPELESS = 10  # A log first-stage weight this far under the best.
 
@@ -54,15 +57,23 @@ def systematic(key: Array, first_stage: Array) -> tuple[Array, Array]:
 
 def of_ancestors(x: Array, ancestors: Array) -> Array:
     """x[..., ancestors], number by number. To gather whole columns, XLA would transpose x."""
-    index = jnp.broadcast_to(ancestors, x.shape)
-    return jnp.take_along_axis(x, index, -1, mode="promise_in_bounds")
+    if x.size >= 2**31:  # Too many for the flat index.
+        return x[..., ancestors]
+    first = jnp.arange(0, x.size, len(ancestors), dtype=jnp.int32)
+    return take(x.ravel(), (first[:, None] + ancestors[None]).ravel()).reshape(x.shape)
 
 
 def trace_back(ancestors: Array, y: Array) -> tuple[Array, Array]:
     """The final points' values, and their ancestors' places in each block.
 
-    `ancestors` is (blocks, n): those chosen after each block. `y` holds the values as drawn.
+    `ancestors` is (blocks, n): those chosen after each block. `y` holds each block's values as
+    drawn.
     """
-    places = jnp.arange(ancestors.shape[1], dtype=jnp.int32)
-    _, lineage = lax.scan(lambda later, own: (own[later],) * 2, places, ancestors, reverse=True)
-    return of_ancestors(y, lineage[:, None, None]), lineage
+    last = jnp.arange(ancestors.shape[1], dtype=jnp.int32)
+    _, lineage = lax.scan(lambda later, own: (own[later],) * 2, last, ancestors, reverse=True)
+
+    def reorder(block: Array, y: Array) -> Array:  # In place, since y is most of the memory.
+        values = materialise(of_ancestors(materialise(pick(y, block)), pick(lineage, block)))
+        return put(y, values, block)
+
+    return lax.fori_loop(0, len(y), reorder, y), lineage
