@@ -1,8 +1,13 @@
 """The kind of device that a call runs on, and what float64 means there."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+Function = Callable[..., jax.Array]
 TPU_FLOAT64 = (
     "A TPU has no true float64. For x64 use a CPU or GPU: put the call, with any jit around it, "
     "inside `with jax.default_device('cpu'):`."
@@ -30,6 +35,22 @@ def refuse_x64_on_a_tpu() -> None:
             "x64 is on, and the device in use is a TPU. Use float32 there, with "
             f"jax.config.update('jax_enable_x64', False). {TPU_FLOAT64}"
         )
+
+
+def on_a_tpu_in_place_of(own: Function) -> Callable[[Function], Function]:
+    """JAX's `own` function, but for the decorated one on a TPU, which is given float32."""
+
+    def choosing(on_tpu: Function) -> Function:
+        @wraps(on_tpu, ("__name__", "__doc__"), ())
+        def call(*arrays: Any, **options: Any) -> jax.Array:
+            if platform() != "tpu":
+                return own(*arrays, **options)
+            refuse_x64_on_a_tpu()
+            return on_tpu(*(jnp.asarray(x, jnp.float32) for x in arrays), **options)
+
+        return call
+
+    return choosing
 
 
 def enable_x64() -> str:

@@ -7,7 +7,6 @@ in float32 alone.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import wraps
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface.platform import platform, refuse_x64_on_a_tpu
+from .._interface.platform import on_a_tpu_in_place_of as _in_place_of
 from .._jax.rules import lasting_jvp
 
 _ROOT_HALF_BITS = np.float32(0.5**0.5).view(np.int32)
@@ -26,24 +25,6 @@ _LOG_TERMS: Any = (  # Of (log(1 + x) - x) / x^2, for 1 + x from sqrt(1 / 2) to 
     .coef.tolist()
 )
 _EXP_TERMS = [1 / math.factorial(k) for k in range(2, 8)]  # Of (exp(x) - 1 - x) / x^2.
-
-
-def _in_place_of(
-    own: Callable[..., Array],
-) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
-    """JAX's `own` function, but for the decorated one on a TPU."""
-
-    def choosing(on_tpu: Callable[..., Array]) -> Callable[..., Array]:
-        @wraps(on_tpu, ("__name__", "__doc__"), ())
-        def call(*arrays: Any, **options: Any) -> Array:
-            if platform() != "tpu":
-                return own(*arrays, **options)
-            refuse_x64_on_a_tpu()
-            return on_tpu(*(jnp.asarray(x, jnp.float32) for x in arrays), **options)
-
-        return call
-
-    return choosing
 
 
 def _beyond_linear(x: Array, terms: Sequence[float]) -> Array:
@@ -86,10 +67,15 @@ def _with_slope(f: Callable[[Array], Array], slope: Callable[[Array, Array], Arr
     return differentiable
 
 
-log = _in_place_of(jnp.log)(_with_slope(lambda x: _log_of(x, None), lambda x, _: 1 / x))
-log1p = _in_place_of(jnp.log1p)(_with_slope(lambda x: _log_of(1 + x, x), lambda x, _: 1 / (1 + x)))
-exp = _in_place_of(jnp.exp)(_with_slope(lambda x: _exp_less(x, 0.0), lambda _, y: y))
-expm1 = _in_place_of(jnp.expm1)(_with_slope(lambda x: _exp_less(x, 1.0), lambda x, _: exp(x)))
+_log = _with_slope(lambda x: _log_of(x, None), lambda x, _: 1 / x)
+_log1p = _with_slope(lambda x: _log_of(1 + x, x), lambda x, _: 1 / (1 + x))
+_exp = _with_slope(lambda x: _exp_less(x, 0.0), lambda _, y: y)
+_expm1 = _with_slope(lambda x: _exp_less(x, 1.0), lambda x, _: exp(x))
+
+log = _in_place_of(jnp.log)(_log)  # noqa: TID251
+log1p = _in_place_of(jnp.log1p)(_log1p)  # noqa: TID251
+exp = _in_place_of(jnp.exp)(_exp)  # noqa: TID251
+expm1 = _in_place_of(jnp.expm1)(_expm1)  # noqa: TID251
 
 
 @_in_place_of(jnp.sinh)
@@ -111,14 +97,14 @@ def _arcsinh(x: Array) -> Array:
 arcsinh = _in_place_of(jnp.arcsinh)(_with_slope(_arcsinh, lambda x, _: 1 / jnp.hypot(1, x)))
 
 
-@_in_place_of(jax.nn.logsumexp)
+@_in_place_of(jax.nn.logsumexp)  # noqa: TID251
 def logsumexp(x: Array, *, axis: int | None = None) -> Array:
     peak = lax.stop_gradient(x.max(axis, keepdims=True))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
     return log(exp(x - peak).sum(axis)) + peak.squeeze(axis)
 
 
-@_in_place_of(jnp.logaddexp)
+@_in_place_of(jnp.logaddexp)  # noqa: TID251
 def logaddexp(a: Array, b: Array) -> Array:
     larger, smaller = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
     return larger + log1p(exp(jnp.where(jnp.isinf(a) & (a == b), -jnp.inf, smaller - larger)))
