@@ -114,13 +114,13 @@ class ChainWeights(NamedTuple):
         return self._replace(scale_knots=stretched_down(self.scale_knots, factor))
 
     def _add_step(
-        self, u_at: Callable[[Any], Array], s: Array, carry: Any, step: Step
+        self, u_at: Callable[[Any], Array], s: Array, carry: Any, inputs: tuple[Step, Any]
     ) -> tuple[Any, Array]:
         """Draw a step's nodes, and give their values.
 
         The carry is the registers, and for each place in a step its sums for the two weights.
         """
-        held, *totals = carry
+        (held, *totals), (step, (nodes, guide, rows)) = carry, inputs
 
         def of_node(node: Nodes, guide: Guide, sums: Array, u: Array) -> tuple[Array, ...]:
             value, ratio, (mean, log_mass) = _draw_node(node, s, sums, u, self.facts)
@@ -128,7 +128,6 @@ class ChainWeights(NamedTuple):
             site = x * (multiplier[0] + multiplier[1] * s - guide.precision * x / 2)
             return materialise(value), ratio, log_mass - site
 
-        nodes, guide, rows = rows_of((self.nodes, self.guide, self.rows), step)
         sums = materialise(weighted_sums(rows, held, step))
         u = materialise(jax.vmap(u_at)(jnp.minimum(step.nodes + 1, len(self.rows))))
         values, *terms = jax.vmap(of_node)(nodes, guide, sums, u)
@@ -141,12 +140,19 @@ class ChainWeights(NamedTuple):
     ) -> Islands:
         """`u_at(1 + i)` is node i's uniforms. Each island has a key, or there is no resampling."""
         n, blocks = len(scale.log_s), in_blocks(self.graph)
-        count, normal = len(blocks.nodes), self.scale_knots is None
+        (count, size, _), normal = blocks.nodes.shape, self.scale_knots is None
+        inputs = blocks, rows_of((self.nodes, self.guide, self.rows), blocks)
 
-        def add_block(points: Population, block: tuple[Array, Step]) -> tuple[Population, Any]:
-            (number, steps), zeros = block, jnp.zeros((self.graph.width, n))
-            add_step = partial(self._add_step, u_at, radius.to_scale(points.log_s))
-            (held, ratios, surprises), y = lax.scan(add_step, (points.held, zeros, zeros), steps)
+        def add_block(points: Population, number: Array) -> tuple[Population, Any]:
+            s, zeros = radius.to_scale(points.log_s), jnp.zeros((self.graph.width, n))
+
+            def add_step(carry: Any, i: Array) -> tuple[Any, Array]:
+                # To slice a block's inputs first would be a launch for each table.
+                own = jax.tree.map(lambda x: pick(lax.collapse(x, 0, 2), number * size + i), inputs)
+                return self._add_step(u_at, s, carry, own)
+
+            start = points.held, zeros, zeros
+            (held, ratios, surprises), y = lax.scan(add_step, start, jnp.arange(size))
             log_weight = sum(jnp.unstack(ratios), points.log_weight)
             first_stage = sum(jnp.unstack(surprises), points.first_stage)
             points, review = Population(held, points.log_s, log_weight, first_stage), None
@@ -156,7 +162,7 @@ class ChainWeights(NamedTuple):
             return points, (y if keep else None, review)
 
         start = Population(jnp.zeros((self.graph.registers, n)), *scale, jnp.zeros(n))
-        points, (y, reviews) = lax.scan(add_block, start, (jnp.arange(count), blocks))
+        points, (y, reviews) = lax.scan(add_block, start, jnp.arange(count))
         log_weight, spread, lineage = points.log_weight, None, None
         if keys is not None:
             by_island = log_weight.reshape(len(keys), -1)

@@ -58,11 +58,11 @@ def eliminate(
     )
 
     def advance(
-        state: tuple[Array, Array, _Scratch], steps: tuple[Step, Array]
+        state: tuple[Array, Array, _Scratch], steps: tuple[Step, Array, Any]
     ) -> tuple[Any, None]:
-        (table, final, scratch), (step, following) = state, steps
+        (table, final, scratch), (step, following, inputs) = state, steps
         own = jnp.delete(take(columns, step.nodes), k, 1)
-        left, right = map(materialise, jax.vmap(update)(final, rows_of(rows, step)))
+        left, right = map(materialise, jax.vmap(update)(final, inputs))
         right, scratch = scratch.moved(right, own, take(columns, own[:, :k]))
         terms = (left[..., r, None] * right[..., r] for r in range(left.shape[-1]))
         table = add_at(table, own[:, :k], reduce(jnp.add, terms))
@@ -71,7 +71,8 @@ def eliminate(
 
     _, right = jax.eval_shape(update, *jax.tree.map(lambda x: x[0], (table, rows)))
     table, scratch = with_spare(table), _Scratch.blank(graph, count + 1 + len(further), right)
-    start, steps = (table, take(table, nodes[-1]), scratch), (graph.steps, jnp.roll(nodes, 1, 0))
+    start = table, take(table, nodes[-1]), scratch
+    steps = graph.steps, jnp.roll(nodes, 1, 0), rows_of(rows, graph.steps)
     return lax.scan(advance, start, steps, reverse=True)[0][0][:-1]
 
 

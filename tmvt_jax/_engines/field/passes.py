@@ -34,9 +34,12 @@ def with_spare(x: Array, fill: Any = 0) -> Array:
     return jnp.concatenate([x, jnp.full_like(x[:1], fill)])
 
 
-def rows_of(tree: Any, step: Step) -> Any:
-    """The spare node gets the last one's rows. What it makes of them goes where nothing reads."""
-    return jax.tree.map(lambda x: take(x, jnp.minimum(step.nodes, len(x) - 1)), tree)
+def rows_of(tree: Any, steps: Step) -> Any:
+    """Rows by node, laid out as the steps are. Inside a loop, each table would cost a gather.
+
+    The spare node gets the last one's rows. What it makes of them goes where nothing reads.
+    """
+    return jax.tree.map(lambda x: take(x, jnp.minimum(steps.nodes, len(x) - 1)), tree)
 
 
 def by_node(graph: Graph, x: Array) -> Array:
@@ -54,9 +57,9 @@ def over_steps(
 ) -> tuple[Any, Any]:
     """`lax.scan` of advance(carry, step, its nodes' rows). Rows and results are by node."""
     carry, results = lax.scan(
-        lambda carry, step: advance(carry, step, rows_of(rows, step)),
+        lambda carry, step: advance(carry, *step),
         carry,
-        graph.steps,
+        (graph.steps, rows_of(rows, graph.steps)),
         reverse=reverse,
     )
     return carry, jax.tree.map(lambda x: by_node(graph, x), results)
