@@ -1,13 +1,14 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= $(shell ls -d $$HOME/.pyenv/versions/3.13*/bin/python 2>/dev/null | tail -1 | grep . || echo python3.13)
 OLDEST = jax==0.7.2 jaxlib==0.7.2 optax==0.2.5 numpy==2.0.2 scipy==1.15.0 numpyro==0.19.0
+COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3
 BIN = .venv/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 JAX = jax==$$($(BIN)/python -c "import jax; print(jax.__version__)")
 # libtpu would contact a cloud's metadata service. `tests.devices` refuses to run without these.
 OFFLINE = TPU_SKIP_MDS_QUERY=1 unshare -n $(if $(filter 0,$(shell id -u)),,-r)
 
-.PHONY: demo test test-guards test-slow audit test-newest test-oldest test-install test-devices test-gpus test-tpu lint benchmark benchmark-devices tables notebooks site check-migration
+.PHONY: demo test test-guards test-slow audit test-newest test-oldest test-colab test-install test-devices test-gpus test-tpu lint benchmark benchmark-devices tables notebooks site check-migration
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -52,6 +53,12 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q $(OLDEST) -e '.[test]'
 	.venv-oldest/bin/python $(PYTEST)
+
+# Without the package, so that the first notebook has to install it.
+test-colab:
+	$(NEWEST_PYTHON) -m venv --clear .venv-colab
+	.venv-colab/bin/pip install -q $(COLAB) ipykernel nbclient
+	.venv-colab/bin/python tools/run_notebooks.py --check notebooks/*.ipynb
 
 test-install: .venv/dev
 	PYTHON=$(BIN)/python bash tools/check_install.sh
