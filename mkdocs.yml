@@ -30,27 +30,29 @@ plugins:
 not_in_nav: examples/*
 nav:
   - Home: index.md
-  - Using it:
-      - choosing.md
-      - cdfs.md
-      - statistics.md
-      - fields.md
-      - gradients.md
-      - training.md
-      - speed.md
-      - precision.md
-      - devices.md
+  - tutorial.md
+  - Recipes:
+      - Tests and trials: testing.md
+      - Probit and censored models: models.md
+      - Learning and optimisation: learning.md
+      - Rare events and fields: risk.md
+      - Whole examples: examples/index.md
       - migrating.md
-  - Beside the core:
-      - univariate.md
-      - montecarlo.md
-      - subgaussian.md
-  - Look-up:
-      - reference.md
+  - Reference:
+      - arguments.md
+      - probabilities.md
+      - draws.md
+      - likelihoods.md
+      - gradients.md
+      - fields.md
+      - numpyro.md
+      - tools.md
+      - errors.md
+      - speed.md
+      - devices.md
       - api.md
-      - Examples: examples/index.md
+  - How it works:
       - mathematics.md
       - benchmarks.md
-  - The code:
       - contributing.md
       - glossary.md

@@ -52,6 +52,11 @@ def pairs(
         constraints: A matrix with d columns; by default the region is a box.
         labels: A name for each coordinate; by default the columns of a DataFrame x, to which
             other pandas arguments are aligned.
+
+    Examples:
+        >>> from tmvt_jax import plots
+        >>> x = np.abs(np.random.default_rng(0).normal(size=(500, 2)))
+        >>> plots.pairs(x, lower=0).savefig("pairs.png")
     """
     frame: Any = x if is_pandas(x) and hasattr(type(x), "columns") else None
     x = _as_array("x", x)
@@ -103,6 +108,11 @@ def convergence(
         estimates: The result of `montecarlo.running`, for scalar values.
         true_value: A value to mark with a line.
         level: The confidence level of the band.
+
+    Examples:
+        >>> from tmvt_jax import plots
+        >>> estimates = tmvt.montecarlo.running(np.random.default_rng(0).random(100))
+        >>> plots.convergence(estimates, true_value=0.5).savefig("convergence.png")
     """
     if not (isinstance(estimates, Average) and estimates.value.ndim == estimates.n.ndim == 1):
         raise ValueError("estimates must be the result of montecarlo.running for scalar values")
@@ -141,6 +151,10 @@ def weights(log_weights: ArrayLike) -> Figure:
 
     Args:
         log_weights: Of shape (n,) with n at least 25, as from `montecarlo.weighted_sample`.
+
+    Examples:
+        >>> from tmvt_jax import plots
+        >>> plots.weights(np.random.default_rng(0).normal(size=100) / 4).savefig("weights.png")
     """
     logs = _as_array("log_weights", log_weights)
     diagnosis = diagnose(log_weights)

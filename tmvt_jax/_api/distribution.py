@@ -74,6 +74,17 @@ class TruncatedMVT:
     The arguments are those of `probability`. Every method that takes no key is a
     deterministic function of `key` (a fixed one by default) and uses about `n` points, of which
     `chunk_size` are held at once.
+
+    Note:
+        Under a structured sigma of over 128 coordinates, `expect`, `mean` and `weighted_sample`
+        have no derivative, and resampling makes their points dependent. `cov`, `rel_error_bound`,
+        `propose` and a law with `constraints` use it as a matrix. A batch of laws under vmap holds
+        several d x d matrices for each.
+
+    Examples:
+        >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+        >>> print(f"{law.estimate.prob:.2f}")
+        0.25
     """
 
     def __init__(
@@ -145,13 +156,25 @@ class TruncatedMVT:
 
     @public
     def rel_error_bound(self, n: int) -> Array:
-        """A guaranteed bound on the relative standard error of tilting with n plain points."""
+        """A guaranteed bound on the relative standard error of tilting with n plain points.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(law.rel_error_bound(10_000) < 0.01)
+            True
+        """
         gap = self._solution.with_matrix(self._problem).log_gap()
         return jnp.sqrt(accurate.expm1(jnp.maximum(gap, 0)) / as_count("n", n))
 
     @public
     def sample(self, key: KeyLike, n: int = 1000, *, max_proposals: int | None = None) -> Draws:
-        """n exact draws, as from `tmvt.sample`."""
+        """n exact draws, as from `tmvt.sample`.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> law.sample(key, 100).x.shape
+            (100, 2)
+        """
         budget = None if max_proposals is None else as_count("max_proposals", max_proposals)
         quota = Quota(as_count("n", n, minimum=0), budget, self._effort.chunk_size)
         draws = self._solution.sample(as_key(key), self._problem, quota)
@@ -165,6 +188,12 @@ class TruncatedMVT:
         estimate of the region's probability. A weighted mean is biased, by about the weights'
         relative variance over n, and so is its gradient; a single point has no weight to correct it
         at all. With few points, use `propose`.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> x, log_weights, _ = law.weighted_sample(key, 10_000)
+            >>> print(f"{jax.nn.softmax(log_weights) @ x[:, 0]:.1f}")
+            0.8
         """
         n = self._as_draw_count(n)
         draws = self._solution.weighted_sample(as_key(key), self._effort._replace(n=n))
@@ -181,6 +210,18 @@ class TruncatedMVT:
         The density is the proposal's own and is exact, and both are differentiable in every
         parameter. So the proposal is a variational family, and exp(logpdf(x) - log_density) is an
         importance weight whose mean is 1 even for one point. A failure under jit gives NaN.
+
+        Note:
+            Sigma must be positive definite. If the constraints are linearly dependent, the density
+            is still exact, but it has kinks and is less close to the law. The order of the
+            coordinates follows the parameters, so the family changes slightly where that order
+            does.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> x, log_density = law.propose(key, 1000)
+            >>> print(f"{np.exp(law.logpdf(x) - log_density).mean():.1f}")
+            1.0
         """
         law, frame = self._solution.with_matrix(self._problem), self._frame
         (y, log_density), status = law.propose(as_key(key), self._as_draw_count(n))
@@ -191,7 +232,16 @@ class TruncatedMVT:
 
     @public
     def logpdf(self, x: ArrayLike) -> Array:
-        """The log density at points on the last axis of x; -inf outside the region."""
+        """The log density at points on the last axis of x; -inf outside the region.
+
+        Note:
+            A singular sigma has no density.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(f"{np.exp(law.logpdf([0, 0])):.3f}")  # 2 / pi
+            0.637
+        """
         x, frame = real_values("x", align_points("x", x, self._labels)), self._frame
         points, shape = self._as_points(x)
         # Draws are rounded in the caller's units, and must still count as inside.
@@ -227,6 +277,17 @@ class TruncatedMVT:
         place, `label` names a coordinate by any label. For one coordinate x has any shape. For two,
         give a list of two indices or labels, and pairs on the last axis of x. With `with_error`
         the result is an `Expectation`, which adds the standard error of each value and a status.
+
+        Note:
+            For a box of up to three coordinates it is exact. Otherwise each value costs one
+            estimate, and its error is often several times too large, since it leaves out what
+            cancels with the normaliser. A position that is also another coordinate's label gives a
+            warning.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(f"{np.exp(law.marginal_logpdf(1.0, 0)):.3f}")
+            0.484
         """
         d, labels = len(self._problem.loc), self._labels or ()
         index, is_list, named = as_indices(index, label, d, labels)
@@ -258,7 +319,13 @@ class TruncatedMVT:
 
     @public
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X <= x in every coordinate), for points on the last axis of x."""
+        """P(X <= x in every coordinate), for points on the last axis of x.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(f"{law.cdf([1, 1]):.3f}")
+            0.466
+        """
         points, shape = self._as_points(real_values("x", align_points("x", x, self._labels)))
         log_mass, status = self._solution.log_mass_below(points, self._effort)
         report(status)
@@ -271,6 +338,11 @@ class TruncatedMVT:
 
         If f grows as |x|^order, saying so keeps the error finite under heavy tails and has an
         expectation that does not exist reported. Gradients need f to be continuous.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(f"{law.expect(lambda x: x @ x, order=2).value:.1f}")
+            2.0
         """
         order = as_float("order", order)
         refuse("order", order.ndim > 0 or ~((order >= 0) & (order <= 2)), "must be from 0 to 2")
@@ -281,7 +353,13 @@ class TruncatedMVT:
 
     @public
     def mean(self) -> Expectation:
-        """E X, of shape (d,). Under tails too heavy for it to exist, it raises ValueError."""
+        """E X, of shape (d,). Under tails too heavy for it to exist, it raises ValueError.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(f"{law.mean().value[0]:.3f}")  # Exact in one or two dimensions.
+            0.798
+        """
         result = self._solution.moment(1, self._effort)
         # Each point is loc and a step from it, which may cancel.
         rounding = jnp.finfo(result.value.dtype).eps / 2 * lax.stop_gradient(self._problem.loc)
@@ -292,7 +370,13 @@ class TruncatedMVT:
 
     @public
     def cov(self) -> Expectation:
-        """The (d, d) covariance. Under tails too heavy for it to exist, it raises ValueError."""
+        """The (d, d) covariance. Under tails too heavy for it to exist, it raises ValueError.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(f"{law.cov().value[0, 0]:.3f}")  # 1 - 2 / pi
+            0.363
+        """
         law = self._solution.with_matrix(self._problem)
         result = restored_covariance(law.moment(2, self._effort), self._frame)
         report(result.status)
@@ -300,7 +384,13 @@ class TruncatedMVT:
 
     @public
     def entropy(self) -> Expectation:
-        """-E logpdf(X), in nats. It is differentiable."""
+        """-E logpdf(X), in nats. It is differentiable.
+
+        Examples:
+            >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
+            >>> print(f"{law.entropy().value:.2f}")  # log(pi e / 2)
+            1.45
+        """
         law, blur = self._solution, 0 * self._problem.loc
         _, regular = run(law.engine.log_pdf, law.problem, self._problem.loc[None], blur)
         refuse("sigma", ~regular, _NO_DENSITY)

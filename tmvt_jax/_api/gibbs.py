@@ -44,6 +44,16 @@ def approximate_gibbs(
     Returns:
         `GibbsDraws`, with x of shape (chains, n, d). An R-hat above 1.05 gives a warning and the
         status NOT_MIXED.
+
+    Note:
+        For a process that stays convex over tens of length scales, use n = 6,000. With
+        `constraints`, a structured sigma is used as a matrix.
+
+    Examples:
+        >>> sigma = 0.5 * np.eye(4) + 0.5
+        >>> draws = tmvt.approximate_gibbs(key, lower=1, sigma=sigma, n=500)
+        >>> print(draws.x.shape, draws.r_hat.max() < 1.05)
+        (16, 500, 4) True
     """
     key, n, chains = as_key(key), as_count("n", n, minimum=8), as_count("chains", chains)
     warmup = as_count("warmup", warmup, minimum=0)

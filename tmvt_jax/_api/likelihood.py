@@ -83,6 +83,20 @@ def log_likelihood(
         ValueError: On bad input. RuntimeError: If a row fails. Both name the row. Under jit or
             vmap that row has a non-OK `status` and NaN instead, and so `total` is NaN. Masked out
             of `log_prob` by `jnp.where`, the row adds 0 to a gradient.
+
+    Note:
+        - A hard row takes up to 16 n points, or 4,096 in all. Below the default n, the limit at
+          which a row is UNRELIABLE is wider in proportion.
+        - If any row bounds constraints that are linearly dependent, every row is estimated as by
+          `probability`. Traced constraints count as dependent only if a row may bound more of them
+          than there are coordinates. Otherwise a dependent one is refused.
+        - Under jit, bounds that are constants give a smaller program than traced ones.
+
+    Examples:
+        >>> lower, upper = [[0.0, 0.0], [0.0, None]], [[None, None], [0.0, None]]
+        >>> fit = tmvt.log_likelihood(key, lower, upper, [[1, 0.5], [0.5, 1]])
+        >>> print(np.exp(fit.log_prob).round(3))  # A quadrant, and a density with a missing value.
+        [0.333 0.399]
     """
     key, n = as_key(key), as_count("n", n, minimum=16, maximum=2**24)
     asked = Asked(n, as_tolerance(rtol), strict := as_flag("strict", strict))
@@ -117,6 +131,16 @@ def impute(
     Raises:
         ValueError: On bad input, or a row that no point fits. RuntimeError: If a row fails. Both
             name the row. Under jit or vmap that row has a non-OK `status` and NaN instead.
+
+    Note:
+        A missing coordinate is drawn too, so it needs its entries in sigma. If its variance there
+        is NaN or not positive, it is padding, and comes back as `loc`.
+
+    Examples:
+        >>> lower, upper = [[2.0, None]], [[2.0, 0.0]]  # The second coordinate is censored below 0.
+        >>> x = tmvt.impute(key, lower, upper, [[1, 0.5], [0.5, 1]], n=100).x
+        >>> print(x.shape, x[0, 0, 0], x[..., 1].max() <= 0)
+        (100, 1, 2) 2.0 True
     """
     key, n = as_key(key), as_count("n", n, minimum=0)
     rows: dict[str, Any] = dict(lower=lower, upper=upper, loc=loc, observed=observed)

@@ -29,6 +29,11 @@ def log_lower_bound(
 
     It is tight in tails, loose under strong positive correlation, and -inf if rows are linearly
     dependent. Under jit, bad input gives NaN.
+
+    Examples:
+        >>> bound = tmvt.log_lower_bound(lower=0, sigma=np.eye(4))
+        >>> print(f"{1 / np.exp(bound):.1f}")  # It is exact for independent normals.
+        16.0
     """
     problem, _ = framed(None, lower, upper, sigma, df, loc, constraints)
     problem = with_facts(problem, lasting=True)

@@ -86,6 +86,41 @@ def probability(
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap both give a
             non-OK `status` and NaN instead. Masked out by `jnp.where`, that adds 0 to a gradient.
+
+    Note:
+        - `n` may be as small as 12. Sobol points round it by up to 5%, and comparing proposals can
+          add 2,000. The result's `n` counts the points of a second try too, which may take up to 32
+          n. By default `max_n` is 2^25, or less above 32 rows.
+        - Three rows use quadrature only if `n` is at least its default. Several noncentral rows
+          always use points. A row without variance can have no noncentrality.
+        - A `plan` rules out a second try, unless it comes from an estimate that was taken from the
+          region's other side. With `retry=True` under vmap, a try that one problem needs is run for
+          all.
+        - Without a second try, the error of a probability near 1 grows by up to 1 / n, to cover an
+          exit that no point met.
+        - With `strict=False`, a sigma that is singular to rounding may get 1e-5 of each variance
+          added. The error is then infinite, as it is for a penalty. A probability of exactly 0 has
+          the status EMPTY_REGION and a log of at most -27, or -92 in float64. Gradients are clipped
+          at 1e18 in float32, so that an optimiser can square them.
+        - "lookahead" skips the comparison of proposals, and its weights are not bounded. "genz"
+          has no tilt, so it fails in tails and under negative correlation.
+        - A process that stays monotone or convex over up to 50 length scales has errors of up to
+          11%, and needs `retry=True` under jit. Beyond that it may be UNRELIABLE.
+        - Where dependent rows move the tilt, finding it takes about ten times longer.
+        - Rows that are redundant to between 3e-7 and 1e-3 of their deviation give a noisy gradient
+          in their bounds, usually too small.
+        - Memory grows with n under grad of grad, so use `jax.hessian`.
+        - The gradient in sigma is symmetric. It is 0 in an infinite bound or df. An estimate that
+          noise lifts past 1 is returned as 1, and keeps its gradient.
+        - Under a structured sigma of over 128 coordinates, `method` and `plan` change nothing, and
+          `qmc` matters only inside a box under `LowRank`. With `constraints`, or with at most 128
+          bounded coordinates, those rows alone are taken as a dense problem.
+
+    Examples:
+        >>> sigma = 0.5 * np.eye(4) + 0.5
+        >>> estimate = tmvt.probability(key, lower=0, sigma=sigma)
+        >>> print(f"{estimate.prob:.3f}")  # Exactly 1/5.
+        0.200
     """
     key, outside, qmc = as_key(key), as_flag("outside", outside), as_flag("qmc", qmc)
     if method not in METHODS:

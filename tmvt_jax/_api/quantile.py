@@ -51,6 +51,19 @@ def quantile(
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap both give a
             non-OK `status` and NaN instead.
+
+    Note:
+        Up to three central rows, or one noncentral row, need no points. Above p = 0.5 it estimates
+        the outside of the region, so with more than three rows the value has slight kinks and no
+        Hessian. A traced p compiles both sides. Where the probability jumps past p at a constant
+        row, the value is that row's. With `tail="both"`, rows far from 0 are not centred before
+        they are rounded to float32.
+
+    Examples:
+        >>> sigma = 0.5 * np.eye(4) + 0.5
+        >>> dunnett = tmvt.quantile(key, 0.95, sigma, df=20, tail="both")
+        >>> print(f"{dunnett.value:.2f}")
+        2.65
     """
     key, outside, n = as_key(key), as_flag("outside", outside), as_count("n", n, minimum=256)
     if not isinstance(tail, str) or tail not in TAILS:

@@ -51,6 +51,18 @@ def sample(
     Raises:
         ValueError: On bad input or an empty region. RuntimeError: If the run fails. Under jit or
             vmap both give a non-OK `status` and NaN instead.
+
+    Note:
+        The default budget is the larger of 100 n and 5e8 / (rows + 10), and a hopeless run stops
+        after 65,536 proposals. With `outside`, the acceptance is at least 1 / rows, or somewhat
+        less if noncentral, and the budget grows to match. Every draw is checked against the bounds
+        before it is returned.
+
+    Examples:
+        >>> sigma = 0.5 * np.eye(4) + 0.5
+        >>> draws = tmvt.sample(key, lower=3, sigma=sigma, df=5, n=1000)
+        >>> print(draws.x.shape, draws.x.min() >= 3)
+        (1000, 4) True
     """
     key, n, outside = as_key(key), as_count("n", n, minimum=0), as_flag("outside", outside)
     arguments = lower, upper, sigma, df, loc, constraints

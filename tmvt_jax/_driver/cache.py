@@ -36,6 +36,16 @@ def cache_programs(directory: str | os.PathLike[str] = _DEFAULT) -> None:
 
     Raises:
         OSError: If the directory cannot be made.
+
+    Note:
+        This is the only call that changes a JAX setting. Traces are kept only on a CPU. If
+        `jax_compilation_cache_max_size` is set, JAX's own limit holds in place of ours, and no
+        traces are kept. Nor are they at a URL.
+
+    Examples:
+        >>> tmvt.cache_programs("compiled")
+        >>> jax.config.jax_compilation_cache_dir.endswith("compiled")
+        True
     """
     present = jax.config.values["jax_compilation_cache_dir"] if directory is _DEFAULT else None
     place = os.fspath(present or directory)

@@ -69,7 +69,16 @@ class Structure:
 
     @public
     def todense(self) -> Array:
-        """The (d, d) scale matrix that this stands for."""
+        """The (d, d) scale matrix that this stands for.
+
+        Note:
+            It is a plain array without labels, and d may be at most 4,096.
+
+        Examples:
+            >>> print(tmvt.LowRank(factor=[1, 2], diagonal=1).todense())
+            [[2. 2.]
+             [2. 5.]]
+        """
         if self.shape[-1] > MAX_DIMENSION:
             raise ValueError(f"todense is for at most {MAX_DIMENSION} coordinates, not {self}")
         if not is_concrete(self):

@@ -17,7 +17,12 @@ _MOST_SHOWN = 16  # Entries of an array in a repr.
 
 
 class Status(IntEnum):
-    """The outcome of a call. `Status(int(result.status)).message` gives the cause and remedy."""
+    """The outcome of a call. `Status(int(result.status)).message` gives the cause and remedy.
+
+    Examples:
+        >>> tmvt.Status(3).message
+        'df must be positive; use inf for the normal.'
+    """
 
     OK = 0
     INVALID_BOUNDS = 1

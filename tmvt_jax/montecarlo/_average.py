@@ -69,7 +69,13 @@ class Average(NamedTuple):
     status: Array
 
     def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """The ends (low, high) of the normal confidence interval, for a level between 0 and 1."""
+        """The ends (low, high) of the normal confidence interval, for a level between 0 and 1.
+
+        Examples:
+            >>> low, high = tmvt.montecarlo.integrate(key, lambda x: 3 * x**2, 0, 2).interval(0.99)
+            >>> print(f"{low:.1f} {high:.1f}")
+            8.0 8.0
+        """
         level = as_float("level", level)
         if level.ndim:
             raise ValueError(f"level must be a scalar, not of shape {level.shape}")

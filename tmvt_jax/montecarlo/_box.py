@@ -54,6 +54,10 @@ def integrate(
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap both give a
             non-OK `status` and NaN instead.
+
+    Examples:
+        >>> print(f"{tmvt.montecarlo.integrate(key, lambda x: 3 * x**2, 0, 2).value:.2f}")
+        8.00
     """
     key = as_key(key)
     given = align_rows({"lower": lower, "upper": upper})

@@ -34,6 +34,11 @@ class Proposal(NamedTuple):
     Attributes:
         sample: Takes a PRNG key to one point.
         log_density: Takes one point to a scalar.
+
+    Examples:
+        >>> unit = tmvt.montecarlo.Proposal(sample=jax.random.exponential, log_density=lambda x: -x)
+        >>> unit.log_density(2.0)
+        -2.0
     """
 
     sample: Callable[[Array], Any]
@@ -71,6 +76,16 @@ def importance(
     Raises:
         ValueError: On bad input. RuntimeError: If the run fails. Under jit or vmap a failed run
             gives a non-OK `status` and NaN instead.
+
+    Examples:
+        >>> from jax.scipy.stats import norm
+        >>> wide = tmvt.montecarlo.Proposal(
+        ...     sample=lambda key: 2 * jax.random.normal(key),
+        ...     log_density=lambda x: norm.logpdf(x, scale=2),
+        ... )
+        >>> variance = tmvt.montecarlo.importance(key, lambda x: x**2, norm.logpdf, wide)
+        >>> print(f"{variance.value:.1f}")
+        1.0
     """
     key, layout = as_key(key), _average.layout_for(n, qmc=False, chunk_size=chunk_size, dimension=1)
 
@@ -96,6 +111,16 @@ def weighted_sample(
 
     Returns:
         `WeightedDraws`, whose fields suit `diagnose`, `running` and `resample`.
+
+    Examples:
+        >>> from jax.scipy.stats import norm
+        >>> wide = tmvt.montecarlo.Proposal(
+        ...     sample=lambda key: 2 * jax.random.normal(key),
+        ...     log_density=lambda x: norm.logpdf(x, scale=2),
+        ... )
+        >>> draws = tmvt.montecarlo.weighted_sample(key, norm.logpdf, wide)
+        >>> print(f"{np.exp(draws.log_weights).mean():.1f}")
+        1.0
     """
     key, n = as_key(key), as_count("n", n, maximum=_MOST_STORED)
     draw = partial(_draw, log_density, proposal)

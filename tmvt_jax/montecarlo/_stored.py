@@ -66,6 +66,10 @@ def diagnose(log_weights: ArrayLike) -> Diagnosis:
 
     Args:
         log_weights: Of shape (n,), up to any common constant; -inf is a weight of zero.
+
+    Examples:
+        >>> print(f"{tmvt.montecarlo.diagnose(np.zeros(100)).effective_size:.0f}")
+        100
     """
     result = _diagnose(_as_log_weights(log_weights, relative=True))
     # An unreliable sample is the diagnosis, and no fault of this call.
@@ -87,6 +91,11 @@ def running(
         values: The function at each point, of shape (n, ...), with n at least 25.
         log_weights: Of shape (n,); by default every weight is one.
         normalize: Divide by the sum of the weights, not by their number.
+
+    Examples:
+        >>> means = tmvt.montecarlo.running(np.arange(100.0)).value
+        >>> print(f"{means[9]:.1f} {means[99]:.1f}")
+        4.5 49.5
     """
     values, log_weights = align_rows({"values": values, "log_weights": log_weights}).values()
     values = as_float("values", values)
@@ -111,6 +120,12 @@ def resample(key: KeyLike, x: ArrayLike, log_weights: ArrayLike, *, n: int) -> R
         x: Points along the first axis, at least 25.
         log_weights: One for each point, up to any common constant.
         n: How many rows to draw; static under `jit`.
+
+    Examples:
+        >>> x = np.arange(100.0)
+        >>> kept = tmvt.montecarlo.resample(key, x, np.where(x < 50, -np.inf, 0), n=10).x
+        >>> print(kept.shape, kept.min() >= 50)
+        (10,) True
     """
     x, log_weights = align_rows({"x": x, "log_weights": log_weights}).values()
     x, log_weights = as_float("x", x), _as_log_weights(log_weights, relative=True)

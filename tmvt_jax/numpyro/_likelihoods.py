@@ -100,6 +100,15 @@ class CensoredMultivariateT(_PartlySeen):
         loc: The location, of shape (..., d), or a scalar.
         n: Points for each observation, as in `tmvt.log_likelihood`.
         validate_args: Whether NumPyro checks the parameters.
+
+    Note:
+        Observations that share `df` are quicker.
+
+    Examples:
+        >>> from tmvt_jax.numpyro import CensoredMultivariateT
+        >>> law = CensoredMultivariateT(lower=0, sigma=[[1, 0.5], [0.5, 1]])
+        >>> print(f"{np.exp(law.log_prob(np.zeros(2))):.3f}")  # Both are censored.
+        0.333
     """
 
     arg_constraints: ClassVar[dict] = {"lower": BOUND, "upper": BOUND} | _PartlySeen.arg_constraints
@@ -180,6 +189,12 @@ class MultivariateProbit(_PartlySeen):
     """Whether each coordinate of X ~ t_df(loc, sigma) is positive, as 0 or 1. NaN is missing.
 
     The arguments are those of `CensoredMultivariateT`. Only a correlation matrix is identified.
+
+    Examples:
+        >>> from tmvt_jax.numpyro import MultivariateProbit
+        >>> law = MultivariateProbit(sigma=[[1, 0.5], [0.5, 1]])
+        >>> print(f"{np.exp(law.log_prob(np.array([1, 0]))):.3f}")
+        0.167
     """
 
     support = constraints.independent(constraints.boolean, 1)

@@ -28,6 +28,15 @@ class TruncatedProposal(OnBox):
     It is close to `TruncatedMultivariateT` of the same arguments, which it takes in the same forms.
     Its draws are reparameterised in every parameter, and `log_prob` is its own exact density. So
     `Trace_ELBO` and `RenyiELBO` are right with any number of particles.
+
+    Note:
+        It takes batch axes, but has no `mean`.
+
+    Examples:
+        >>> from tmvt_jax.numpyro import TruncatedProposal
+        >>> guide = TruncatedProposal(lower=0, sigma=np.eye(2))
+        >>> guide.rsample(key, (5,)).shape
+        (5, 2)
     """
 
     reparametrized_params: ClassVar[list[str]] = ["lower", "upper", "sigma", "df", "loc"]

@@ -102,6 +102,17 @@ class TruncatedMultivariateT(OnBox):
         n: Points for the normaliser. Raise it when many observations share one normaliser.
         chunk_size: Points held in memory at once for each member of a batch.
         validate_args: Whether NumPyro checks parameters and observations.
+
+    Note:
+        A DataFrame's rows are a batch. Those of the parameters are aligned to each other, and those
+        of observations are taken by position. Data are not centred, so in float32 a concrete `loc`
+        beyond 40,000 deviations is a ValueError. Under `TraceGraph_ELBO`, forward mode needs jit.
+
+    Examples:
+        >>> from tmvt_jax.numpyro import TruncatedMultivariateT
+        >>> law = TruncatedMultivariateT(lower=0, sigma=np.eye(2))
+        >>> print(f"{np.exp(law.log_prob(np.zeros(2))):.3f}")  # 2 / pi
+        0.637
     """
 
     @property

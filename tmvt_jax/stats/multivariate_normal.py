@@ -44,6 +44,24 @@ def cdf(
     Raises:
         ValueError: On bad input. RuntimeError: If an estimate fails. Under jit or vmap the
             elements that either affects are NaN instead.
+
+    Note:
+        - In two dimensions the log is right to 1e-8 in float64, tested to logs of -10,000 and
+          correlations of 1 - 1e-12. In float32 it is right to about 1e-3 near a correlation of -1
+          or 1.
+        - A fixed rule loses digits on a narrow box, on a nearly singular matrix in three
+          dimensions, and in many tails of the trivariate t. An adaptive rule then takes over for
+          those elements alone, at a hundred times the cost or more.
+        - Up to three dimensions it has derivatives of any order. The derivative in a
+          correlation of exactly -1 or 1 is 0.
+        - In more dimensions the order of the coordinates is fixed, so `tmvt.probability` is often
+          more accurate.
+        - Unlike in SciPy, a `lower_limit` above x is an error, and a singular matrix needs no flag.
+
+    Examples:
+        >>> cov = [[1, 0.5], [0.5, 1]]
+        >>> print(f"{tmvt.stats.multivariate_normal.cdf([0, 0], cov=cov):.4f}")
+        0.3333
     """
     return evaluate(_NAMES, lower_limit, x, cov, None, mean, key=key, n=n, log=False)
 
@@ -58,5 +76,10 @@ def logcdf(
     key: KeyLike = 0,
     n: int | None = None,
 ) -> Array:
-    """The log of `cdf`, which keeps its digits in any tail."""
+    """The log of `cdf`, which keeps its digits in any tail.
+
+    Examples:
+        >>> print(f"{tmvt.stats.multivariate_normal.logcdf([-40, -40], cov=np.eye(2)):.1f}")
+        -1609.2
+    """
     return evaluate(_NAMES, lower_limit, x, cov, None, mean, key=key, n=n, log=True)

@@ -31,6 +31,10 @@ def cdf(
     Args:
         df: Degrees of freedom, any positive real; inf is the normal. Its axes are leading axes.
             The default of 1 is SciPy's, and not that of `tmvt.probability`.
+
+    Examples:
+        >>> print(f"{tmvt.stats.multivariate_t.cdf([0, 0], shape=[[1, 0.5], [0.5, 1]], df=3):.4f}")
+        0.3333
     """
     return evaluate(_NAMES, lower_limit, x, shape, df, loc, key=key, n=n, log=False)
 
@@ -46,5 +50,10 @@ def logcdf(
     key: KeyLike = 0,
     n: int | None = None,
 ) -> Array:
-    """The log of `cdf`, which keeps its digits in any tail."""
+    """The log of `cdf`, which keeps its digits in any tail.
+
+    Examples:
+        >>> print(f"{tmvt.stats.multivariate_t.logcdf([0, 0], shape=np.eye(2), df=3):.3f}")
+        -1.386
+    """
     return evaluate(_NAMES, lower_limit, x, shape, df, loc, key=key, n=n, log=True)

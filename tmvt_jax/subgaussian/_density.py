@@ -42,6 +42,10 @@ def logpdf(x: ArrayLike, alpha: float, sigma: ArrayLike) -> Array:
 
     Returns:
         An array of shape (...).
+
+    Examples:
+        >>> print(f"{np.exp(tmvt.subgaussian.logpdf(0.0, alpha=1, sigma=1.0)):.3f}")  # 1 / pi.
+        0.318
     """
     alpha, shape = _checks.as_alpha(alpha), _checks.as_shape(sigma)
     d = len(shape.scales)
@@ -61,6 +65,10 @@ def radial_logpdf(r: ArrayLike, alpha: float, d: int) -> Array:
 
     Returns:
         An array of the shape of `r`.
+
+    Examples:
+        >>> print(f"{np.exp(tmvt.subgaussian.radial_logpdf(1.0, alpha=1, d=1)):.3f}")  # 1 / pi
+        0.318
     """
     alpha, d = _checks.as_alpha(alpha), as_count("d", d, maximum=MAX_DIMENSION)
     r = _checks.as_values("r", r, allow_infinite=True)
@@ -81,6 +89,11 @@ def conditional_logpdf(x: ArrayLike, given: ArrayLike, alpha: float, sigma: Arra
 
     Returns:
         An array of the broadcast shape.
+
+    Examples:
+        >>> log_density = tmvt.subgaussian.conditional_logpdf(0.0, 0.0, alpha=1, sigma=np.eye(2))
+        >>> print(f"{np.exp(log_density):.3f}")
+        0.500
     """
     alpha, shape = _checks.as_alpha(alpha), _checks.as_shape(sigma)
     d = len(shape.scales)

@@ -49,6 +49,10 @@ def sample(key: KeyLike, alpha: float, sigma: ArrayLike, n: int) -> Array:
 
     Returns:
         An array of shape (n, d).
+
+    Examples:
+        >>> tmvt.subgaussian.sample(key, alpha=1.5, sigma=np.eye(2), n=100).shape
+        (100, 2)
     """
     key, alpha, shape = as_key(key), as_alpha(alpha), as_shape(sigma)
     n = as_count("n", n, maximum=MAX_VALUES // len(shape.scales))
@@ -70,6 +74,10 @@ def conditional_sample(
 
     Returns:
         An array of shape (n,).
+
+    Examples:
+        >>> tmvt.subgaussian.conditional_sample(key, [3.0], alpha=1.5, sigma=np.eye(2), n=100).shape
+        (100,)
     """
     key, alpha, shape = as_key(key), as_alpha(alpha), as_shape(sigma)
     n, d = as_count("n", n, maximum=MAX_VALUES), len(shape.scales)
@@ -103,6 +111,12 @@ def noise(
 
     Returns:
         The n new samples, of shape (n,).
+
+    Examples:
+        >>> sigma = [[1, 0.7], [0.7, 1]]
+        >>> x = tmvt.subgaussian.noise(key, alpha=1.5, sigma=sigma, n=100)
+        >>> tmvt.subgaussian.noise(jax.random.key(1), 1.5, sigma, n=100, past=x).shape
+        (100,)
     """
     key, alpha, shape = as_key(key), as_alpha(alpha), as_shape(sigma, toeplitz=True)
     n, m = as_count("n", n, maximum=MAX_VALUES), len(shape.scales) - 1

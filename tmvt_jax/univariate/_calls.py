@@ -68,6 +68,11 @@ def truncated_t(
 
     Raises:
         ValueError: On bad input. Under jit or vmap the elements that it affects are NaN instead.
+
+    Examples:
+        >>> x = tmvt.univariate.truncated_t(key, [3, -1], [np.inf, 2], df=5, shape=(9, 2))
+        >>> print(x.shape, x[:, 0].min() >= 3)
+        (9, 2) True
     """
     key = as_key(key)
     arrays, faults = check(dict(lower=lower, upper=upper, df=df, loc=loc, scale=scale))
@@ -89,6 +94,10 @@ def truncated_t_logpdf(
 
     It is -inf outside the interval. A single point, lower == upper, has no density and is refused.
     Arguments broadcast, are differentiable, and are otherwise as for `truncated_t`.
+
+    Examples:
+        >>> print(f"{np.exp(tmvt.univariate.truncated_t_logpdf(1, 0, np.inf, df=1)):.4f}")  # 1 / pi
+        0.3183
     """
     arrays, faults = check(
         dict(x=x, lower=lower, upper=upper, df=df, loc=loc, scale=scale), HAS_DENSITY
@@ -110,6 +119,10 @@ def truncated_t_cdf(
 
     It is 0 below the interval and 1 above it, and stays accurate in any tail.
     Arguments broadcast, are differentiable, and are otherwise as for `truncated_t`.
+
+    Examples:
+        >>> print(f"{tmvt.univariate.truncated_t_cdf(1, 0, np.inf, df=1):.3f}")
+        0.500
     """
     arrays, faults = check(dict(x=x, lower=lower, upper=upper, df=df, loc=loc, scale=scale))
     return nan_at_faults(_density.cdf(**at_one_rank(arrays)), faults)
@@ -129,6 +142,10 @@ def truncated_t_quantile(
 
     It inverts `truncated_t_cdf`, and is `lower` at p = 0 and `upper` at p = 1.
     Arguments broadcast, are differentiable, and are otherwise as for `truncated_t`.
+
+    Examples:
+        >>> print(f"{tmvt.univariate.truncated_t_quantile(0.5, 0, np.inf, df=1):.3f}")
+        1.000
     """
     arrays, faults = check(dict(p=p, lower=lower, upper=upper, df=df, loc=loc, scale=scale))
     return nan_at_faults(_inversion.quantile(**at_one_rank(arrays)), faults)
@@ -146,6 +163,10 @@ def truncated_normal(
     """Independent draws of loc + scale Z, with Z normal, restricted to [lower, upper].
 
     Arguments and derivatives are as for `truncated_t`. The interval may be in any tail.
+
+    Examples:
+        >>> print(f"{tmvt.univariate.truncated_normal(key, 20, np.inf, shape=10_000).mean():.2f}")
+        20.05
     """
     return truncated_t(key, lower, upper, math.inf, shape, loc=loc, scale=scale)
 
@@ -162,6 +183,10 @@ def truncated_normal_logpdf(
 
     It is -inf outside the interval. A single point, lower == upper, has no density and is refused.
     Arguments broadcast, are differentiable, and are otherwise as for `truncated_normal`.
+
+    Examples:
+        >>> print(f"{np.exp(tmvt.univariate.truncated_normal_logpdf(1, 0, np.inf)):.3f}")
+        0.484
     """
     return truncated_t_logpdf(x, lower, upper, math.inf, loc=loc, scale=scale)
 
@@ -178,6 +203,10 @@ def truncated_normal_cdf(
 
     It is 0 below the interval and 1 above it, and stays accurate in any tail.
     Arguments broadcast, are differentiable, and are otherwise as for `truncated_normal`.
+
+    Examples:
+        >>> print(f"{tmvt.univariate.truncated_normal_cdf(1, 0, np.inf):.3f}")
+        0.683
     """
     return truncated_t_cdf(x, lower, upper, math.inf, loc=loc, scale=scale)
 
@@ -194,6 +223,10 @@ def truncated_normal_quantile(
 
     It inverts `truncated_normal_cdf`, and is `lower` at p = 0 and `upper` at p = 1.
     Arguments broadcast, are differentiable, and are otherwise as for `truncated_normal`.
+
+    Examples:
+        >>> print(f"{tmvt.univariate.truncated_normal_quantile(0.95, 0, np.inf):.2f}")
+        1.96
     """
     return truncated_t_quantile(p, lower, upper, math.inf, loc=loc, scale=scale)
 
@@ -204,6 +237,10 @@ def t_logcdf(x: ArrayLike, df: ArrayLike) -> Array:
 
     `x` and `df` broadcast; `df` is any positive number, or inf for the normal. Differentiable in
     both. The log of the upper tail is `t_logcdf(-x, df)`.
+
+    Examples:
+        >>> print(f"{tmvt.univariate.t_logcdf(-1e9, df=5):.2f}")
+        -101.37
     """
     arrays, faults = check({"x": x, "df": df})
     return nan_at_faults(run(student.log_cdf, *arrays.values()), faults)
@@ -215,6 +252,10 @@ def t_quantile(p: ArrayLike, df: ArrayLike, *, log: bool = False) -> Array:
 
     With `log=True`, `p` is the log of the probability and the call inverts `t_logcdf`.
     Differentiable in `p` and `df`. A quantile beyond the largest float is infinite.
+
+    Examples:
+        >>> print(f"{tmvt.univariate.t_quantile(0.975, df=10):.3f}")
+        2.228
     """
     arrays, faults = check({"log p" if log else "p": p, "df": df})
     p, df = arrays.values()

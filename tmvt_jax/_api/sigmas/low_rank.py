@@ -33,6 +33,19 @@ class LowRank(Structure):
 
     A factor of shape (N, d, rank) gives each of N rows of data its own sigma, in `log_likelihood`
     and `impute`. The diagonal may then have shape (N, d). For other calls, `jax.vmap` over it.
+
+    Note:
+        - A coordinate with no variance of its own cannot have equal bounds. An empty region made by
+          such coordinates gives REGION_MISSED.
+        - The gradient in a diagonal entry that is tiny or 0 is good to about 1% when one such
+          coordinate's bound matters. When several do, or with `outside=True`, it is noisy.
+        - At a fixed key a normal's log probability is nearly continuous. A t's jumps where the
+          proposal for its scale changes.
+
+    Examples:
+        >>> sigma = tmvt.LowRank(factor=np.ones(999), diagonal=1.0)
+        >>> print(f"{tmvt.probability(key, lower=0, sigma=sigma).prob:.4f}")  # Exactly 1/1000.
+        0.0010
     """
 
     def __init__(self, factor: ArrayLike, diagonal: ArrayLike = 0.0) -> None:

@@ -41,6 +41,19 @@ class Precision(Structure):
         matrix: A SciPy sparse matrix, a dense one, or a `jax.experimental.sparse.BCOO` whose
             indices are concrete. The last is the way to differentiate in the entries at large d.
             A DataFrame labels the coordinates.
+
+    Note:
+        Give both triangles. To differentiate, make the indices a JAX array outside jit, and build
+        `BCOO((data, indices), shape=shape)` inside. A traced dense matrix is inverted densely. A
+        row of the Cholesky factor may have 512 entries, and at most 65,536 / sqrt(d). Errors and
+        memory are as for `Vecchia`.
+
+    Examples:
+        >>> from scipy import sparse
+        >>> matrix = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(200, 200))
+        >>> estimate = tmvt.probability(key, lower=0, sigma=tmvt.Precision(matrix))
+        >>> print(f"{estimate.prob:.3f}")  # This is a Brownian bridge, so exactly 1/201.
+        0.005
     """
 
     def __init__(self, matrix: MatrixLike) -> None:

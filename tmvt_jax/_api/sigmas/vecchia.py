@@ -49,6 +49,24 @@ class Vecchia(Structure):
         nugget: A variance to add on the diagonal, of shape (d,) or a scalar.
 
     The index of pandas points, or else of the nugget, labels the coordinates.
+
+    Note:
+        - A point where the kernel's variance is 0 is a constant at its `loc`. That makes sigma
+          singular, so `log_likelihood` refuses it.
+        - A norm, root or power of a zero distance has the derivative 0 in a kernel. Inside
+          `lax.cond`, a loop or a function with its own derivative rule, JAX's usual NaN remains.
+        - Without x64, a kernel that reads no traced value runs on the CPU in float64. Otherwise
+          differences of float64 points are exact, and any other use sees them rounded. If that
+          moves a variance by over 0.1%, the status is INVALID_SIGMA.
+        - The error is the spread of ten or more independent islands of points. Above 70% the status
+          is UNRELIABLE. On a CPU a gradient holds one island of up to 1,024 points, at about 20
+          bytes a point and coordinate, and `chunk_size` lowers that.
+
+    Examples:
+        >>> times = np.arange(1.0, 201)
+        >>> walk = tmvt.Vecchia(times, lambda a, b: jnp.minimum(a[0], b[0]), neighbours=10)
+        >>> print(f"{tmvt.probability(key, lower=0, sigma=walk).prob:.2f}")  # 1 / sqrt(200 pi)
+        0.04
     """
 
     def __init__(
