@@ -60,7 +60,10 @@ def is_indefinite(root: Root) -> Any:
 
 
 def _faults_of_box(lower: Any, upper: Any, loc: Any, xp: Any, if_nan: str) -> list[_Fault]:
-    crossed = "is greater than upper at the same index. Check that the two are not swapped"
+    crossed = (
+        "is greater than upper at the same index. Check that the two are not swapped, and that "
+        "any cutpoints are in order"
+    )
     return [
         _Fault("lower", if_nan, Status.INVALID_BOUNDS, xp.isnan(lower)),
         _Fault("upper", if_nan, Status.INVALID_BOUNDS, xp.isnan(upper)),

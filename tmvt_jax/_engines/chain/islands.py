@@ -66,10 +66,10 @@ def reviewed(
     uneven = (inefficiency > np.log(2)) & ~is_last
     places = jnp.arange(log_s.size, dtype=jnp.int32).reshape(log_s.shape)
 
-    def resample(_: Array, carry: tuple[Population, Array]) -> tuple[Population, Array]:
-        # All is read from the carry, or XLA would do the work before the loop, wanted or not.
+    def resample(turn: Array, carry: tuple[Population, Array]) -> tuple[Population, Array]:
+        # All depends on the loop, or XLA would do the work before the loop, wanted or not.
         held, log_s, log_weight, first_stage = carry[0]
-        own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, block)
+        own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, block + turn)
         chosen, log_copies = jax.vmap(systematic)(own_keys, first_stage.reshape(places.shape))
         moves = jnp.repeat(uneven, places.shape[1])
         chosen = jnp.where(moves, (places[:, :1] + chosen).ravel(), places.ravel())

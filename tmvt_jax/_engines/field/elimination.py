@@ -63,7 +63,10 @@ def eliminate(
         (table, final, scratch), (step, following, inputs) = state, steps
         own = jnp.delete(take(columns, step.nodes), k, 1)
         left, right = map(materialise, jax.vmap(update)(final, inputs))
-        right, scratch = scratch.moved(right, own, take(columns, own[:, :k]))
+        if k == 1:  # A Markov chain adds to its parent's diagonal alone, so nothing need be sought.
+            right = jnp.pad(right, ((0, 0), (1, 0), (0, 0)))[:, None]
+        else:
+            right, scratch = scratch.moved(right, own, take(columns, own[:, :k]))
         terms = (left[..., r, None] * right[..., r] for r in range(left.shape[-1]))
         table = add_at(table, own[:, :k], reduce(jnp.add, terms))
         # Read after the update, or XLA would copy the whole table to keep the old rows.
