@@ -34,6 +34,12 @@ def test_adjusted_p_values():
     widths = ours.intervals[1] - ours.intervals[0]
     np.testing.assert_allclose(widths, 2 * critical(ours.df) * ours.errors, 1e-3)
 
+    means = np.random.default_rng(0).normal(0, ours.variances**0.5, (10**6, 3))
+    largest = abs(means @ ours.pairs.T).max(1)
+    levels = stats.chi2.cdf(32 * (largest / float(ours.tukey)) ** 2, 32)
+    assert abs(levels.mean() - 0.05) < 4 * stats.sem(levels)
+    assert ours.tukey < stats.studentized_range.ppf(0.95, 3, 32) / 2**0.5
+
 
 @pytest.mark.slow
 def test_sample_size():
