@@ -70,7 +70,7 @@ def _with_slope(f: Callable[[Array], Array], slope: Callable[[Array, Array], Arr
 _log = _with_slope(lambda x: _log_of(x, None), lambda x, _: 1 / x)
 _log1p = _with_slope(lambda x: _log_of(1 + x, x), lambda x, _: 1 / (1 + x))
 _exp = _with_slope(lambda x: _exp_less(x, 0.0), lambda _, y: y)
-_expm1 = _with_slope(lambda x: _exp_less(x, 1.0), lambda x, _: exp(x))
+_expm1 = _with_slope(lambda x: _exp_less(x, 1.0), lambda x, _: _exp(x))
 
 log = _in_place_of(jnp.log)(_log)  # noqa: TID251
 log1p = _in_place_of(jnp.log1p)(_log1p)  # noqa: TID251
