@@ -80,6 +80,8 @@ def choosing_for(request: Request) -> tuple[Choosing, Options]:
     second: Any = (fitted, None) if possible else None  # A traced plan may name any rule.
     if isinstance(planned, int):
         own = tuple(rule for rule in fitted if rule.id == planned)
+        if own and request.plan is not None and possible:
+            own = fitted  # As beside the pilot. Fitted alone, a rule may round differently.
         with_pilot = (fitted, pilot) if possible and planned == _UNPLANNED else None
         second, planned = (own, None) if own else with_pilot, np.int32(planned)
     options = Options(settings, None, second, likely=always or not possible)
