@@ -18,7 +18,7 @@ from .judges import ROOT, output_of, run_python
 from .manual import PAGES, RECIPES, blocks, run, sections
 from .released.describe import surface
 
-SLOW_PAGES = "devices", "draws", "fields", "likelihoods", "probabilities", "speed"
+SLOW_PAGES = "devices", "draws", "fields", "gradients", "likelihoods", "probabilities", "speed"
 
 
 @pytest.mark.parametrize(

@@ -186,6 +186,7 @@ POINT = np.array([0.9, 5, 0.2, 1.1])
 @pytest.mark.parametrize(
     "precision", [pytest.param("float64", marks=pytest.mark.slow), "float32"], indirect=True
 )
+@pytest.mark.guard
 def test_gradient(precision):
     def total(x):
         rows = zip(x[3] * ROWS[0], x[3] * ROWS[1], ROWS[2] + x[2], strict=True)

@@ -67,6 +67,7 @@ def test_bad_values_raise(change, message, _):
             call(**GOOD | change)
 
 
+@pytest.mark.guard
 def test_bad_values_in_a_batch_get_their_own_status():
     problems = [GOOD, *(GOOD | change for change, _, _ in BAD)]
     batch = jax.tree.map(lambda *x: np.stack(x), *problems)

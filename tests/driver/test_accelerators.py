@@ -88,6 +88,7 @@ def likelihood(loc):
         ),
     ],
 )
+@pytest.mark.guard
 def test_a_large_batch_compiles_to_bounded_memory(f, shape):
     with as_on("gpu"):
         compiled = jax.jit(f).lower(np.zeros(shape)).compile()

@@ -33,6 +33,7 @@ IN_CI = {"subgaussian": ()}
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=IN_CI.get(x, pytest.mark.slow)) for x in SIZED]
 )
+@pytest.mark.guard
 def test_a_loop_over_sizes_frees_its_programs(name, monkeypatch):
     monkeypatch.setattr(programs, "_programs", OrderedDict())
     SIZED[name](4)

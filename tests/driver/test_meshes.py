@@ -101,6 +101,7 @@ def test_a_batch_without_jit(name, setup, manual):
     check_batch(name, setup, manual=manual, compile=lambda f: f)
 
 
+@pytest.mark.guard
 def test_each_device_takes_its_own_problems():
     """No device waits for another inside a loop, or gathers the batch."""
     with jax.set_mesh(EXPLICIT):

@@ -67,6 +67,7 @@ def test_the_gradient_is_the_winners_and_a_failure_is_nan():
     assert np.isnan(gradient(np.nan))
 
 
+@pytest.mark.guard
 def test_an_eager_plan_of_few_rows_is_accepted_under_jit():
     upper = np.r_[0.0, 0.0, np.full(498, np.inf)]
     eager = tmvt.probability(KEY, None, upper, ar(500, 0.5))

@@ -50,6 +50,7 @@ def test_the_ids_are_those_that_stored_plans_hold():
 
 
 @pytest.mark.parametrize("d", [6, 150])
+@pytest.mark.guard
 def test_a_new_kind_of_sigma(d):
     sigma = recipe("Adding a kind of sigma")["Exchangeable"](np.ones(d), 0.5)
     np.testing.assert_allclose(sigma.todense(), structured(d, 0.5), atol=1e-12)

@@ -34,6 +34,7 @@ def censored(x):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.guard
 def test_the_law(kind):
     make, judge = FIELDS[kind]
     law, log_mass = tmvt.TruncatedMVT(-2, 3, make(), 5, key=KEY), judge(-2, 3, df=5)
