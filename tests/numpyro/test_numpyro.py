@@ -160,7 +160,7 @@ def test_an_autoguide_that_leaves_a_bound_behind_warns(way, guide, particles):
         traced_step(above_a_latent_bound(way), guide, particles)
 
 
-@pytest.mark.guard
+@pytest.mark.slow
 def test_the_remedy_for_an_autoguide_works_and_does_not_warn():
     """Nor does a bound that is traced but constant, or a latent bound of observations."""
 

@@ -61,7 +61,9 @@ def check(kind, at, *, outside=False):
 
 
 @pytest.mark.guard
-@pytest.mark.parametrize("kind", ["Precision", "LowRank", "Vecchia"])
+@pytest.mark.parametrize(
+    "kind", ["Precision", pytest.param("LowRank", marks=pytest.mark.slow), "Vecchia"]
+)
 def test_inside(kind):
     check(kind, np.array([-0.5, 2.0, 20.0, PHI, 0.1]))
 

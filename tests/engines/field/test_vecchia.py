@@ -209,7 +209,7 @@ def test_a_point_with_no_variance_is_a_constant(size):
         tmvt.log_likelihood(KEY, times, times, sigma)
 
 
-@pytest.mark.guard
+@pytest.mark.slow
 def test_a_constant_in_a_long_chain_stays_put_and_crosses_no_bound():
     sigma, loc = brownian(D, 6), np.r_[0.25, np.zeros(D - 1)]
     x = np.asarray(tmvt.sample(KEY, -40, 40, sigma, loc=loc, n=2000).x)
