@@ -162,7 +162,7 @@ def test_probit_head_nears_the_true_model(float32):
     assert np.mean(best) - np.mean(fitted) < (np.mean(best) - apart.mean()) / 4
 
 
-@pytest.mark.slow
+@pytest.mark.guard
 def test_gp_classifier_matches_weighted_draws_from_the_prior(float32):
     figures, (x, signs) = gp_classifier.main(small=True), gp_classifier.simulate(12)
     points, normals = (
