@@ -1,6 +1,7 @@
 """Run the manual's programs as a reader would."""
 
 import io
+import json
 import re
 from contextlib import redirect_stdout
 from types import SimpleNamespace
@@ -10,7 +11,12 @@ import jax
 from .judges import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 RECIPES = [ROOT / "docs" / f"{name}.md" for name in ("testing", "models", "learning", "risk")]
+
+
+def code_cells(notebook):
+    return [c for c in json.loads(notebook.read_text())["cells"] if c["cell_type"] == "code"]
 
 
 def blocks(text, language="python"):
@@ -29,6 +35,7 @@ def run(text):
     try:
         with jax.numpy_rank_promotion("allow"), redirect_stdout(io.StringIO()) as printed:
             exec(compile(source, "the manual", "exec"), variables)
+        assert jax.config.jax_enable_x64 == ("jax_enable_x64" in source)
     finally:
         jax.config.update("jax_enable_x64", before)
     for line in re.findall(r"^print\(.*\)  # (.*)$", source, re.MULTILINE):

@@ -1,7 +1,6 @@
 """The code in the README, the manual and the docstrings runs as written."""
 
 import doctest
-import json
 import re
 from functools import reduce
 from importlib import import_module
@@ -15,7 +14,7 @@ import pytest
 import tmvt_jax as tmvt
 
 from .judges import ROOT, output_of, run_python
-from .manual import PAGES, RECIPES, blocks, run, sections
+from .manual import NOTEBOOKS, PAGES, RECIPES, blocks, code_cells, run, sections
 from .released.describe import surface
 
 SLOW_PAGES = "devices", "draws", "fields", "gradients", "likelihoods", "probabilities", "speed"
@@ -49,9 +48,7 @@ def test_nothing_turns_x64_on_without_regard_to_the_device():
     first_pages = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
     sources = [(page.name, block) for page in first_pages for block in blocks(page.read_text())]
     sources += [(path.name, path.read_text()) for path in (ROOT / "examples").glob("*.py")]
-    for path in (ROOT / "notebooks").glob("*.ipynb"):
-        cells = json.loads(path.read_text())["cells"]
-        sources += [(path.name, "".join(c["source"])) for c in cells if c["cell_type"] == "code"]
+    sources += [(path.name, "".join(c["source"])) for path in NOTEBOOKS for c in code_cells(path)]
     # Reading the setting, turning it off and putting back what it was `before` are harmless.
     turns_on = re.compile(r"""enable_x64(?!$|["'], (False|before)\))""", re.IGNORECASE)
     for name, source in sources:

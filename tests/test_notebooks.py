@@ -1,6 +1,5 @@
 """The notebooks' stored outputs, and their first cell. `make test-colab` runs them whole."""
 
-import json
 import subprocess
 import sys
 from types import ModuleType
@@ -9,12 +8,7 @@ import jax
 import pytest
 
 from .judges import ROOT
-
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-
-
-def code_cells(notebook):
-    return [c for c in json.loads(notebook.read_text())["cells"] if c["cell_type"] == "code"]
+from .manual import NOTEBOOKS, code_cells
 
 
 def outputs(notebook):

@@ -1,7 +1,5 @@
 """The manual's recipes for a new proposal and a new kind of sigma, run as they are written."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -10,12 +8,13 @@ import tmvt_jax as tmvt
 from tmvt_jax._engines.dense import rules
 
 from ..judges import KEY, ROOT, approx, assert_close, factor_log_prob, structured
+from ..manual import blocks
 
 
 def recipe(heading):
     page = (ROOT / "docs" / "contributing.md").read_text().split(f"## {heading}")[1]
     namespace = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], namespace)
+    exec(blocks(page)[0], namespace)
     return namespace
 
 
