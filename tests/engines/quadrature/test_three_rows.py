@@ -94,6 +94,49 @@ def test_dependent_rows():
         assert (empty.prob, empty.status) == (0, 0)
 
 
+SUMMED = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 2]])  # That of x, y and x + y.
+
+
+def t_density(y, x, df=5):
+    return (1 + (x * x + y * y) / df) ** (-df / 2 - 1) / (2 * np.pi)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-6, 1e-9])
+def test_a_narrow_row_among_dependent_ones(width):
+    width = (1 + width) - 1
+    strip, _ = integrate.dblquad(
+        lambda share, u: (total := 1 + width * u) * t_density(share * total, (1 - share) * total),
+        *(0, 1, 0, 1),
+    )
+    found = tmvt.probability(KEY, [0, 0, 1], [inf, inf, 1 + width], SUMMED, 5)
+    assert_close(found, np.log(width * strip), slack=1e-9)
+    spot, _ = integrate.dblquad(lambda v, u: t_density(1 + width * v, width * u), 0, 1, 0, 1)
+    found = tmvt.probability(KEY, [0, 1, 0], [width, 1 + width, inf], SUMMED, 5)
+    assert_close(found, np.log(width**2 * spot), slack=1e-9)
+
+
+@pytest.mark.slow
+def test_the_law_on_a_simplex(precision):
+    law = tmvt.TruncatedMVT([0, 0, 1], [inf, inf, 1], np.eye(2), 5, 0, [[1, 0], [0, 1], [1, 1]])
+    mass, second = (
+        integrate.quad(lambda x, k=k: x**k * t_density(1 - x, x), 0, 1)[0] for k in (0, 2)
+    )
+    found = law.expect(lambda x: x[0] ** 2)
+    assert abs(found.value - second / mass) < 5 * found.std_error < 0.01
+    x = law.sample(KEY, 1000).x
+    np.testing.assert_allclose(x.sum(1), 1, atol=1e-5)
+    assert abs(np.mean(x[:, 0] ** 2) - second / mass) < 5 * np.std(x[:, 0] ** 2) / 1000**0.5
+
+
+@pytest.mark.slow
+def test_the_marginal_of_a_wedge(precision):
+    wedge = tmvt.TruncatedMVT(0, None, np.eye(2), constraints=[[0, 1], [1, -1]])  # 0 < y < x
+    value, slope = jax.value_and_grad(wedge.marginal_logpdf)(1.0, 0)
+    below, tolerance = stats.norm.cdf(1) - 0.5, 1e-7 if precision == "float64" else 1e-3
+    assert value == approx(np.log(8 * stats.norm.pdf(1) * below), abs=tolerance)
+    assert slope == approx(stats.norm.pdf(1) / below - 1, abs=tolerance)
+
+
 @pytest.mark.slow
 def test_outside():
     box = tmvt.probability(KEY, -5, 5, structured(3, 0.9), outside=True)

@@ -66,12 +66,12 @@ def _masses(rows: Rows, problem: Problem, intervals: Array, adaptive: bool) -> t
     rounding = mass.rounding + input_rounding(rows, mass.log, intervals)
     apart = jnp.zeros(mass.log.shape, bool)
     if len(box.rho) and not problem.facts.independent:
-        overlap = without_parallels(box)[1]
-        steepness = 1 / jnp.abs(overlap) + jnp.sqrt(1 + 2 * jnp.abs(mass.log))
+        depth = without_parallels(box)[1]
+        steepness = 1 / jnp.abs(depth) + jnp.sqrt(1 + 2 * jnp.abs(mass.log))
         rounding += jnp.where(hidden_sd > 0, hidden_sd * steepness, 0)
-        bridged = (hidden_sd > 1e-5) & (tail_bound(overlap / hidden_sd, rows.df) > NEGLIGIBLE)
-        apart = ~(overlap > 0) & ~bridged
-        rounding = jnp.where(~(overlap > 0) & bridged, jnp.inf, rounding)
+        bridged = (hidden_sd > 1e-5) & (tail_bound(depth / hidden_sd, rows.df) > NEGLIGIBLE)
+        apart = ~(depth > 0) & ~bridged
+        rounding = jnp.where(~(depth > 0) & bridged, jnp.inf, rounding)
     return mass._replace(rounding=lax.stop_gradient(rounding)), apart
 
 

@@ -161,7 +161,8 @@ def given_corner(box: Box, x: Array, y: Array) -> tuple[Array, Box]:
 def without_parallels(box: Box) -> tuple[Box, Array]:
     """Rows whose correlation is +-1 become their intersection and a row without bounds.
 
-    Also the narrowest such intersection. If that is not positive, the box is a stand-in.
+    Also the least depth of such an intersection: how far one row must move to leave the other. If
+    that is not positive, the box is a stand-in.
     """
     lower, upper, width, rho = (list(x) for x in box.two_sided()[:4])
     least, all_pairs = jnp.full_like(lower[0], jnp.inf), pairs(len(lower))
@@ -172,7 +173,8 @@ def without_parallels(box: Box) -> tuple[Box, Array]:
         # An interval that lies within the other keeps its exact width.
         overlap = jnp.where((low == other[0]) & (high == other[1]), width[j], high - low)
         overlap = jnp.where((low == lower[i]) & (high == upper[i]), width[i], overlap)
-        least = jnp.where(joined, jnp.minimum(least, overlap), least)
+        depth = jnp.fmax(overlap, jnp.minimum(upper[i] - other[0], other[1] - lower[i]))
+        least = jnp.where(joined, jnp.minimum(least, depth), least)
         for x, part, whole in (
             (lower, low, -np.inf),
             (upper, high, np.inf),

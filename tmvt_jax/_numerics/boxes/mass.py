@@ -43,8 +43,8 @@ def log_mass(box: Box, *, adaptive: bool = True) -> Mass:
     empty = (box.lower == jnp.inf).any(0)
     if box.upper is not None:
         empty |= (box.width <= 0).any(0) | (box.upper == -jnp.inf).any(0)
-        box, overlap = without_parallels(box)
-        empty |= overlap <= 0
+        box, depth = without_parallels(box)
+        empty |= depth <= 0
         box = box._replace(upper=_unless(empty, box.upper), width=_unless(empty, box.width))
     box = _flat(box._replace(lower=-_unless(empty, -box.lower)), shape)
     (log,), *errors = _with_derivatives(adaptive, 0, box)

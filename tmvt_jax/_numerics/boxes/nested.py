@@ -23,8 +23,12 @@ Inner = Callable[[Box], Mass]  # For a batch of boxes with one row less.
 
 def log_mass(inner: Inner, box: Box) -> Mass:
     """No two rows may be parallel."""
-    if box.upper is not None:  # Narrow rows go inside, where their widths are exact.
-        box = box.reordered(jnp.argsort(-box.width, stable=True))
+    if box.upper is not None:
+        # Narrow rows go inside, where their widths are exact. But dependent rows are parallel
+        # there, and two narrow ones would meet only at a spike.
+        dependent = len(box.lower) == 3 and _are_dependent(box)
+        order = jnp.argsort(jnp.where(dependent, box.width, -box.width), stable=True)
+        box = box.reordered(order)
     panels, tolerance = panels_for(box.two_sided()), TOLERANCE[len(box.lower)]
     return refine(partial(integrand, inner, box), panels, tail_index(box), tolerance)[0]
 
@@ -40,22 +44,26 @@ def _partial_correlation(box: Box) -> tuple[Array, Array]:
     return (box.rho[0] - rho[0] * rho[1]) / (sd[0] * sd[1]), rounding
 
 
+def _are_dependent(box: Box) -> Array:
+    """Whether, of three rows, the last two are parallel given the first."""
+    rho, slack = _partial_correlation(box)
+    return (1 - rho) * (1 + rho) < 8 * slack
+
+
 def integrand(inner: Inner, box: Box, x: Array) -> Mass:
     (log_density, rest), eps = given_first(box.expanded(), x), jnp.finfo(x.dtype).eps
     if len(rest.lower) == 1:
         mass = inner(rest)
         rounding = eps * -2 * mass.log / deviation(box.rho[0]) ** 2
         return Mass(log_density + mass.log, mass.rel_error, rounding)
-    # If the three rows are dependent, the last two are parallel given the first.
-    rho, slack = _partial_correlation(box)
-    parallel = (1 - rho) * (1 + rho) < 8 * slack
+    (rho, slack), parallel = _partial_correlation(box), _are_dependent(box)
     rest = rest._replace(rho=jnp.where(parallel, jnp.sign(rho), rest.rho))
-    joined, overlap = without_parallels(rest)
+    joined, depth = without_parallels(rest)
     mass = inner(rest if rest.upper is None else joined)
     # Rounding may hide a slight difference between them, which blurs the ends of their overlap.
-    blur = jnp.minimum(8 * slack * (overlap**-2 + 1 + 2 * jnp.abs(mass.log)), 1)
+    blur = jnp.minimum(8 * slack * (depth**-2 + 1 + 2 * jnp.abs(mass.log)), 1)
     rounding = jnp.where(parallel, mass.rounding + blur, mass.rounding * slack / eps / 4)
-    return Mass(jnp.where(overlap > 0, log_density + mass.log, -jnp.inf), mass.rel_error, rounding)
+    return Mass(jnp.where(depth > 0, log_density + mass.log, -jnp.inf), mass.rel_error, rounding)
 
 
 def _steps(box: Box) -> tuple[Array, Array, Array]:
@@ -67,11 +75,10 @@ def _steps(box: Box) -> tuple[Array, Array, Array]:
     lower, upper, rate = box.lower[1:] / sd, box.upper[1:] / sd, rho / sd
     if len(rho) == 1:
         return lower, upper, rate
-    alike, rounding = _partial_correlation(box)
+    alike, _ = _partial_correlation(box)
     low, high = jnp.where(alike > 0, lower[1], -upper[1]), jnp.where(alike > 0, upper[1], -lower[1])
     # Parallel rows leave a plain kink, with nothing to resolve beside it.
-    apart = (1 - alike) * (1 + alike)
-    per_sd = jnp.where(apart < 8 * rounding, 1, lax.rsqrt(apart))
+    per_sd = jnp.where(_are_dependent(box), 1, lax.rsqrt((1 - alike) * (1 + alike)))
     ties = jnp.nan_to_num(
         jnp.stack([lower[0] - low, upper[0] - high]), nan=jnp.inf, posinf=jnp.inf, neginf=-jnp.inf
     )
