@@ -122,7 +122,8 @@ def _new_program(
 def _keep(key: Hashable, program: Any, size: int) -> None:
     with _lock:
         _programs[key] = program, size
-        while len(_programs) > 1 and sum(size for _, size in _programs.values()) > MOST_EQUATIONS:
+        # An OrderedDict's own `values` hashes every key again, and these keys are long.
+        while len(_programs) > 1 and sum(x[1] for x in dict.values(_programs)) > MOST_EQUATIONS:
             _programs.popitem(last=False)
             _compiled_ahead.clear()
 
