@@ -51,7 +51,7 @@ from ._interface.results import (
 )
 from ._interface.status import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Draws",
