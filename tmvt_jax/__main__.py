@@ -87,7 +87,7 @@ def _other_cases(key: jax.Array) -> Iterator[_Case]:
 
     # Sparre Andersen's chance that a random walk stays positive.
     d = 1000
-    steps = sparse.eye(d) - sparse.eye(d, k=-1)
+    steps = sparse.eye_array(d) - sparse.eye_array(d, k=-1)
     call = partial(estimate, 0, None, tmvt.Precision(steps.T @ steps))
     yield _Case(
         "Precision, d = 1,000: log P", call, _log_prob, math.log(math.comb(2 * d, d) / 4**d)

@@ -28,7 +28,8 @@ def forest(platform):
 
 
 def groups():
-    return tmvt.Precision(sparse.block_diag([np.linalg.inv(structured(8, 0.99))] * 400))
+    block = sparse.coo_array(np.linalg.inv(structured(8, 0.99)))
+    return tmvt.Precision(sparse.block_diag([block] * 400))
 
 
 def forest_log_prob(lower):

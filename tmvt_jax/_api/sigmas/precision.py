@@ -50,7 +50,7 @@ class Precision(Structure):
 
     Examples:
         >>> from scipy import sparse
-        >>> matrix = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(200, 200))
+        >>> matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(200, 200))
         >>> estimate = tmvt.probability(key, lower=0, sigma=tmvt.Precision(matrix))
         >>> print(f"{estimate.prob:.3f}")  # This is a Brownian bridge, so exactly 1/201.
         0.005
