@@ -4,6 +4,8 @@ OLDEST = jax==0.7.2 jaxlib==0.7.2 optax==0.2.5 numpy==2.0.2 scipy==1.15.0 numpyr
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3
 BIN = .venv/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+# These put every call in many settings, on tiny problems, so quickly compiled code serves them.
+EVERY_CALL = tests/edges tests/driver/test_accelerators.py tests/driver/test_meshes.py tests/driver/test_settings.py
 JAX = jax==$$($(BIN)/python -c "import jax; print(jax.__version__)")
 # libtpu would contact a cloud's metadata service. `tests.devices` refuses to run without these.
 OFFLINE = TPU_SKIP_MDS_QUERY=1 unshare -n $(if $(filter 0,$(shell id -u)),,-r)
@@ -39,7 +41,8 @@ test-guards: .venv/dev
 	$(BIN)/python $(PYTEST) -m 'guard and not slow'
 
 test-slow: .venv/dev
-	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow --dist worksteal
+	$(BIN)/python $(PYTEST) -m slow $(EVERY_CALL)
+	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow --dist worksteal $(EVERY_CALL:%=--ignore %)
 
 audit: .venv/dev
 	$(BIN)/python -m tests.audit --jobs 2 $(AUDIT)

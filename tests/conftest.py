@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from tmvt_jax._driver import programs
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # For meshes.
@@ -19,7 +21,10 @@ jax.config.update("jax_num_cpu_devices", 4)  # For meshes.
 if not os.environ.get("TMVT_DEFAULT_XLA"):
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11):
+        # Such programs map few regions, so more can be kept and need not be traced again.
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+        programs.MOST_EQUATIONS *= 4
 # Tracing is the rest. It makes many objects that live long, and records a traceback for each.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -41,6 +41,15 @@ def few_programs(monkeypatch):
     monkeypatch.setattr(programs, "_programs", OrderedDict())
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """Each collection would otherwise walk all that earlier modules have traced."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 def live_executables():
     gc.collect()
     return len(jax.extend.backend.get_backend().live_executables())

@@ -1,22 +1,16 @@
 """List the table's cells for pytest, and run one."""
 
-import itertools
-
 import pytest
-
-from tests.conftest import make_room_for_programs
 
 from .problems import EDGES, FORMS, case_of
 from .table import IMPOSSIBLE, ROWS, Inapplicable, Refused, slow
-
-_RUNS = itertools.count()
 
 
 def _is_slow(cell):
     return cell == slow or getattr(cell, "slow", False)
 
 
-def cells():
+def cells(*, in_ci):
     """Edge by edge, since the calls at one edge share compiled programs."""
     return [
         pytest.param(
@@ -25,7 +19,7 @@ def cells():
             form,
             id=f"{row.calls[0]}-{row.check.__name__}-{edge}-{form}",
             marks=pytest.mark.slow
-            if form in row.slow_forms or _is_slow(row.cells[edge])
+            if not in_ci or form in row.slow_forms or _is_slow(row.cells[edge])
             else pytest.mark.guard,
         )
         for edge in EDGES
@@ -37,8 +31,6 @@ def cells():
 
 
 def run(row, edge, form, precision):
-    if next(_RUNS) % 40 == 0:  # Counting the process's maps takes as long as a cell.
-        make_room_for_programs()
     case, cell = case_of(edge, form, precision), row.cells[edge]
     if isinstance(cell, Refused) and cell.only_in in (None, precision):
         with pytest.raises((ValueError, RuntimeError), match=cell.cause):

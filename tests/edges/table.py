@@ -4,7 +4,7 @@ A row names the public calls that it covers and the check that makes and judges 
 is a cell for each of `problems.EDGES`: `ok` if the check must pass, `slow` for the same outside CI,
 the cause that an error must name, or the reason why the edge cannot apply. Each cell runs in both
 precisions and in each of the row's forms of sigma (`problems.FORMS`): first those for CI, then any
-that compile too long for it.
+that compile too long for it. CI runs float32 alone.
 """
 
 from collections.abc import Callable, Collection

@@ -5,6 +5,6 @@ import pytest
 from .cells import cells, run
 
 
-@pytest.mark.parametrize(("row", "edge", "form"), cells())
+@pytest.mark.parametrize(("row", "edge", "form"), cells(in_ci=True))
 def test_cell(row, edge, form, float32):
     run(row, edge, form, "float32")

@@ -112,7 +112,8 @@ def test_no_call_gives_lapack_a_batch(name):
         assert not batched_lapack_calls(jax.vmap(CALLS[name]), SIGMAS, VECTORS)
 
 
-@pytest.mark.parametrize("cores", cases([2, 1], [], guards=[2]))
+@pytest.mark.slow
+@pytest.mark.parametrize("cores", [2, 1])
 def test_a_batched_gradient_returns(cores):
     quick = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "")}
     process = run_python("tests/numerics/batched_gradient.py", cores, **quick)

@@ -38,7 +38,7 @@ ORTHANTS = np.array(
 )
 
 
-@pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.guard)])
+@pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_normal_orthants_to_second_order(d):
     gradient = jax.jit(jax.grad(of_orthant))
     hessian = jax.jit((jax.jacrev if d == 2 else jax.jacfwd)(jax.grad(of_orthant)))
