@@ -100,3 +100,32 @@ def test_an_invalid_element_has_nan_derivatives_and_an_impossible_one_zero():
     x, cov = np.array([[0, 0], [0, 0], [-inf, 0]]), correlation([0.5, 1.5, 0.5])
     found = jax.jit(jax.grad(lambda *given: normal.cdf(given[0], cov=given[1]).sum()))(x, cov)
     np.testing.assert_allclose(found, [[stats.norm.pdf(0) / 2] * 2, [np.nan] * 2, [0, 0]])
+
+
+@pytest.mark.parametrize("d", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["logcdf", *(pytest.param(x, marks=pytest.mark.slow) for x in ("cdf", "t"))]
+)
+def test_invalid_elements_can_be_masked_out(name, d):
+    """The second point is missing, and the third has no valid matrix."""
+    x = np.array([0.3, np.nan, 0.5])[:, None] * np.ones(d)
+    cov = np.array([np.eye(d), np.eye(d), np.eye(d) - 1.5 if d < 3 else 1.9 * np.eye(d) - 0.9])
+
+    def total(shared, kept):
+        given = x, jnp.full(d, shared[0]), shared[1] * cov
+        if name == "t":
+            values = student.logcdf(*given, shared[2] * np.array([1, -1, 1]))
+        else:
+            values = getattr(normal, name)(*given)
+        return jnp.where(kept, values, 0).sum()
+
+    def truth(loc, size, df):
+        df = df if name == "t" else inf
+        log = factor_log_prob(np.zeros(d), -inf, (0.3 - loc) / size**0.5, df)
+        return np.exp(log) if name == "cdf" else log
+
+    gradient, at = jax.jit(jax.grad(total)), np.array([0.1, 1.2, 4.0])
+    expected = [(truth(*at + h) - truth(*at - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
+    first, *others = (gradient(at, kept) for kept in np.eye(3, dtype=bool))
+    np.testing.assert_allclose(first, expected, atol=1e-6)
+    assert np.isnan(others).any(1).all()

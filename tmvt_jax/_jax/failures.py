@@ -5,6 +5,7 @@ batch even where the caller masks it out. These maps of tangents take 0 to 0, as
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -67,6 +68,19 @@ def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     everything = jnp.broadcast_to(materialise(everything), value.shape)
     spoilt = _as_if_linear.bind(everything, forward=_nan, backward=_nan_if_used)
     return value, materialise(jnp.where(good, tangents[1], spoilt))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def filled_unless(good: Array, x: Array, fill: float) -> Array:
+    """x or `fill`, by element. Using a filled element makes the gradient NaN in that one alone."""
+    return jnp.where(good, x, fill)
+
+
+@filled_unless.defjvp
+def _filled_unless_jvp(fill: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (good, x), change = primals, tangents[1]
+    spoilt = _as_if_linear.bind(change, forward=_nan, backward=_nan_if_used)
+    return filled_unless(good, x, fill), jnp.where(good, change, spoilt)
 
 
 @jax.custom_jvp

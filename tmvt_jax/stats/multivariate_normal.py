@@ -43,7 +43,8 @@ def cdf(
 
     Raises:
         ValueError: On bad input. RuntimeError: If an estimate fails. Under jit or vmap the
-            elements that either affects are NaN instead.
+            elements that either affects are NaN instead, and `jnp.where` can mask them out of a
+            gradient.
 
     Note:
         - In two dimensions the log is right to 1e-8 in float64, tested to logs of -10,000 and

@@ -4,6 +4,7 @@ This leaves out what one estimate does for its status and its error, which would
 the rule. `xp` is NumPy or jax.numpy.
 """
 
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.verdict import is_precise
+from ..._jax.failures import filled_unless
 from ..._jax.hints import heavy, materialise
 from ..._numerics import accurate
 from ..._numerics.boxes.box import Box, pairs
@@ -39,7 +41,8 @@ def correlations(sigma: Any, xp: Any) -> tuple[list[Any], list[Any], Any]:
     m, eps = sigma.shape[-1], np.finfo(sigma.dtype).eps
     entries = columns(sigma.reshape(*sigma.shape[:-2], m * m), xp)
     variance = entries[:: m + 1]
-    sd = [xp.sqrt(xp.where(x > 0, x, 1)) * (x > 0) for x in variance]
+    # As a constant, a row of negative variance would have a gradient of 0 and not NaN.
+    sd = [xp.sqrt(xp.where(x > 0, x, 1)) * (x > 0) for x in map(abs, variance)]
     valid, rho = True, []
     for x in variance:
         valid &= (x >= 0) & (x < np.inf)
@@ -79,21 +82,22 @@ def log_masses(
     ends: list[list[Array]], rho: list[Array], df: Any, valid: Array, log: bool, adaptive: bool
 ) -> tuple[Array, Array]:
     """From arrays of one rank. Also whether the fixed rules have sufficed."""
-    lower, *others = (materialise(_rows(x)) for x in ends)
-    upper, width = others or (None, None)
-    box = Box(lower, upper, width, materialise(_rows(rho)) if rho else lower[:0], df)
-    mass = log_mass(box, adaptive=adaptive)
-    for x in ends[0] + (ends[1] if upper is not None else []):
+    for x in chain(*ends[:2]):
         valid &= x == x
     if df is not None:
         valid &= df > 0
+        df = filled_unless(df > 0, df, 1.0)
+
+    # A harmless box stands in for an invalid one, so that a caller can mask its NaN out.
+    def rows(parts: list[Array], fill: float) -> Array:
+        return materialise(jnp.stack([filled_unless(valid, x, fill) for x in parts]))
+
+    lower, *others = map(rows, ends, (0.0, 1.0, 1.0))
+    upper, width = others or (None, None)
+    box = Box(lower, upper, width, rows(rho, 0.0) if rho else lower[:0], df)
+    mass = log_mass(box, adaptive=adaptive)
     has_second_rule = len(lower) > 1 + (upper is None)
     if adaptive and has_second_rule:
         valid &= (mass.log == -jnp.inf) | is_precise(mass.log, mass.rel_error)
-    # A product, so that derivatives are NaN too.
-    value = (mass.log if log else accurate.exp(mass.log)) * jnp.where(valid, 1, jnp.nan)
+    value = filled_unless(valid, mass.log if log else accurate.exp(mass.log), jnp.nan)
     return value, is_settled(mass, len(lower)).all() | (not has_second_rule)
-
-
-def _rows(parts: list[Array]) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*parts))
