@@ -1,15 +1,18 @@
 """Closed-form derivatives, against differences of independent judges and of each other."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
+import tmvt_jax as tmvt
 from tmvt_jax.stats import multivariate_normal as normal
 from tmvt_jax.stats import multivariate_t as student
 
-from ..judges import approx, factor_log_prob
+from ..judges import KEY, approx, factor_log_prob
 from .judges import correlation, log_one_factor
 
 inf = np.inf
@@ -129,3 +132,67 @@ def test_invalid_elements_can_be_masked_out(name, d):
     first, *others = (gradient(at, kept) for kept in np.eye(3, dtype=bool))
     np.testing.assert_allclose(first, expected, atol=1e-6)
     assert np.isnan(others).any(1).all()
+
+
+def by_probability(lower, upper, loc, cov, **options):
+    found = tmvt.probability(KEY, lower, upper, cov, loc=loc, **options)
+    return found.log_prob, jnp.isfinite(found.rel_error)
+
+
+def by_likelihood(lower, upper, loc, cov):
+    found = tmvt.log_likelihood(KEY, lower, upper, cov, loc=loc, strict=False)
+    return found.total, jnp.isfinite(found.std_error)
+
+
+def by_logcdf(lower, upper, loc, cov):
+    return (found := normal.logcdf(upper, loc, cov, lower_limit=lower)), jnp.isfinite(found)
+
+
+# Each gives the log, and whether it does not say that it has failed.
+REMOTE = {
+    "logcdf": by_logcdf,
+    "probability": by_probability,
+    "lenient": partial(by_probability, strict=False),
+    "lenient points": partial(by_probability, n=64, strict=False),
+    "likelihood": by_likelihood,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "d", "two_sided"),
+    [
+        ("logcdf", 2, False),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("logcdf", 2, True),
+                ("logcdf", 3, True),
+                ("probability", 3, False),
+                ("lenient", 2, False),
+                ("lenient points", 4, False),
+                ("likelihood", 2, False),
+            ]
+        ),
+    ],
+)
+def test_a_remote_tail_follows_its_likeliest_point(name, d, two_sided, float32):
+    """Thousands of deviations out, float32 rounds the log by more than 1."""
+    rng, lower, upper = (
+        np.random.default_rng(d),
+        np.full(d, -2.0 if two_sided else -inf),
+        np.zeros(d),
+    )
+    gradient = jax.jit(jax.grad(partial(REMOTE[name], lower, upper), (0, 1), has_aux=True))
+    refused = 0
+    for distance in 10.0 ** np.arange(3.5, 6.1, 0.25):
+        root, loc = rng.normal(size=(d, d + 3)), distance * np.r_[1, rng.normal(size=d - 1)]
+        cov = root @ root.T / (d + 3)
+        white = np.linalg.inv(np.linalg.cholesky(cov))
+        point = optimize.lsq_linear(white, white @ loc, (lower, upper), "bvls").x
+        push, (slopes, answered) = np.linalg.solve(cov, point - loc), gradient(loc, cov)
+        refused += not answered
+        for found, expected in zip(slopes, (push, np.outer(push, push) / 2), strict=True):
+            assert not answered or np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(
+                expected
+            )
+    assert refused <= (1 if two_sided or d > 3 else 0)

@@ -51,11 +51,6 @@ def is_usable(log_mass: Array) -> Array:
     return abs(log_mass) < infinity(log_mass)
 
 
-def has_no_digits(log_mass: Array) -> Array:
-    """Whether the mass itself has none. A gradient that is a ratio of masses may then vanish."""
-    return jnp.finfo(log_mass.dtype).eps * abs(log_mass) > 1
-
-
 def as_impossible(log_mass: Array) -> Array:
     """For an event of probability 0: at most that of a side of vanishing width."""
     excess = jnp.maximum(log_mass - accurate.log(vanishing_width(log_mass)), 0)

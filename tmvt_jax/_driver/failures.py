@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._core.problem.definition import Problem
 from .._core.problem.root import regular_root
-from .._core.stand_in import as_impossible, has_no_digits, is_usable, lifted, rough_log_mass
+from .._core.stand_in import as_impossible, is_usable, lifted, rough_log_mass
 from .._engines.field.roots import Rooted
 from .._interface.results import Estimate
 from .._interface.status import Status, has_value, is_invalid, precision_status
@@ -63,8 +63,7 @@ def leniently(problem: Problem, result: Estimate, singular: Array, outside: bool
     """Only bad input is NaN, and nothing is infinite but an error."""
     usable, impossible = is_usable(result.log_prob), result.status == Status.EMPTY_REGION
     penalty = rough(with_finite_derivatives(problem), outside)
-    push = jnp.where(has_no_digits(result.log_prob), penalty - lax.stop_gradient(penalty), 0)
-    log_prob = jnp.where(usable, result.log_prob + push, penalty)
+    log_prob = jnp.where(usable, result.log_prob, penalty)
     log_prob = jnp.where(impossible, as_impossible(log_prob), log_prob)
     bound = jnp.where(jnp.isfinite(result.log_upper_bound), result.log_upper_bound, 0)
     log_prob, bound = with_finite_derivatives((log_prob, bound))

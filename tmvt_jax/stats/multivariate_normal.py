@@ -54,7 +54,9 @@ def cdf(
           dimensions, and in many tails of the trivariate t. An adaptive rule then takes over for
           those elements alone, at a hundred times the cost or more.
         - Up to three dimensions it has derivatives of any order. The derivative in a
-          correlation of exactly -1 or 1 is 0.
+          correlation of exactly -1 or 1 is 0. In float32 the gradient loses digits as the log
+          falls, to about 2% at -100,000. Below that it is the density's at the likeliest point,
+          which leaves out the slight pull of any bound that the point does not touch.
         - In more dimensions the order of the coordinates is fixed, so `tmvt.probability` is often
           more accurate.
         - Unlike in SciPy, a `lower_limit` above x is an error, and a singular matrix needs no flag.

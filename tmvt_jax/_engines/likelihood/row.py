@@ -19,7 +19,7 @@ from ..._core.problem.definition import OBSERVED, Data
 from ..._core.problem.density import log_density_at
 from ..._core.problem.factor import System
 from ..._core.problem.rows import in_deviations, rescaled, whole_lines, with_infinities
-from ..._core.stand_in import as_impossible, has_no_digits, is_usable, rough_log_mass
+from ..._core.stand_in import as_impossible, is_usable, rough_log_mass
 from ..._core.verdict import is_precise, rounding_of_row
 from ..._interface.status import Status, first_failure, has_value, is_invalid, precision_status
 from ..._jax.failures import finite_part
@@ -204,9 +204,8 @@ def log_likelihood_of(
     else:
         (rough,), slopes = gradient_of_first(_rough, given, with_gradient)
         usable = is_usable(term.log_prob) & jnp.isfinite(sum(x.sum() for x in gradient))
-        pushed = ~usable | has_no_digits(term.log_prob)
         gradient = [
-            finite_part(jnp.where(usable, own, 0) + jnp.where(pushed, push, 0))
+            finite_part(jnp.where(usable, own, push))
             for own, push in zip(gradient, slopes, strict=True)
         ]
         term = leniently(term, rough)

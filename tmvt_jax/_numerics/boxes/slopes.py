@@ -3,6 +3,9 @@
 In a bound it is the density there times the mass of the other rows. In a correlation it is a sum
 over that pair's corners, each with the mass of any third row. Those masses have the same
 derivatives in turn, so this holds to every order.
+
+Each is divided by the box's own mass. In a tail so remote that rounding its log would spoil that
+ratio, the derivative is that of the density at the box's likeliest point.
 """
 
 from collections.abc import Callable
@@ -13,9 +16,9 @@ from jax import Array, lax
 
 from ..._jax.hints import materialise
 from .. import accurate
-from ..approximations import by_precision
+from ..approximations import at_least, at_most, by_precision
 from ..panels import Mass
-from .box import Box, deviation, given_corner, given_first, stacked
+from .box import Box, deviation, given_corner, given_first, pairs, regressed, stacked
 
 
 def _least_step(box: Box, middle: Array) -> Array:
@@ -53,10 +56,42 @@ def _ends(box: Box, moved: Box) -> tuple[Array, Array, Array]:
     )
 
 
+def _multipliers(box: Box) -> Array:
+    """How hard each row's bounds push on the likeliest point: above 0 if the lower one does."""
+    box = box.two_sided()
+    if len(box.lower) == 1:
+        return jnp.clip(0, box.lower, box.upper)
+    ends, turned = stacked(box.lower, box.upper), box.rotated().expanded()
+    present, rho = jnp.isfinite(ends), turned.with_first
+    ends = jnp.where(present, ends, 0)
+    # The slope of the least energy on a face, as that face moves.
+    slopes = ends - (rho / deviation(rho) * _multipliers(regressed(turned, ends))).sum(0)
+    slopes = jnp.where(present, slopes, 0)
+    return at_least(slopes[0], 0) + at_most(slopes[1], 0)
+
+
+def _change_far_out(box: Box, log: Array, far: Array, moved: Box) -> Array:
+    """0 unless `far`, where the mass lies against the bounds that push and falls exponentially."""
+    box = box.map(lambda x: jnp.where(far[None], x, 0))
+    pushes = _multipliers(box)
+    share = 1 if box.df is None else accurate.exp(2 * jnp.where(far, log, 0) / box.df)[None]
+    rates = share * pushes
+    by_rho = stacked(*(rates[i] * pushes[j] for i, j in pairs(len(pushes)))) * moved.rho
+    if box.upper is None:
+        return (-rates * moved.lower).sum(0) + by_rho.sum(0)
+    counts = far[None] & jnp.isfinite(box.width)
+    width = jnp.where(counts, box.width, 1)
+    drop = at_most(at_least(jnp.abs(rates) * width, 1e-7), 80)
+    by_width = jnp.where(counts, drop / accurate.expm1(drop) / width, 0) * moved.width
+    by_ends = -rates * jnp.where(rates > 0, moved.lower, moved.upper)
+    return (by_ends + by_width).sum(0) + by_rho.sum(0)
+
+
 def change_of_log(log_mass: Callable[[Box], Mass], box: Box, log: Array, moved: Box) -> Array:
     """For two or three rows whose log mass is `log`, and which move by `moved`."""
     ends, signs, moves = _ends(box, moved)
-    present = jnp.isfinite(ends) & (log > -jnp.inf)[None, None]
+    far = (log > -jnp.inf) & (log < by_precision(log, -1e11, -1e5))
+    present = jnp.isfinite(ends) & ((log > -jnp.inf) & ~far)[None, None]
     ends, level = materialise(jnp.where(present, ends, 0)), jnp.where(log > -jnp.inf, log, 0)
 
     def share(counts: Array, log_density: Array, rest: Box) -> Array:
@@ -86,4 +121,5 @@ def change_of_log(log_mass: Callable[[Box], Mass], box: Box, log: Array, moved: 
     counts = jnp.logical_and(*at_corners(present)) & (jnp.abs(box.rho) < 1)[None, None]
     terms = share(counts, *given_corner(turned, *at_corners(ends)))
     by_rho = (terms * jnp.multiply(*at_corners(signs))).sum((0, 1)) * moved.rho
-    return jax.tree.reduce(jnp.add, [*lax.collapse(by_bounds, 0, 2), *by_rho])
+    far_out = _change_far_out(box, log, far, moved)
+    return jax.tree.reduce(jnp.add, [*lax.collapse(by_bounds, 0, 2), *by_rho, far_out])
