@@ -6,7 +6,7 @@ import pytest
 import tmvt_jax as tmvt
 
 from ...judges import KEY
-from .judges import FIELDS, PHI, D, ar, assert_mean, grid, matern
+from .judges import FIELDS, PHI, D, ar, assert_mean, grid, in_sectors, matern, sectors
 
 slow = pytest.mark.slow
 KINDS = ["Precision", *(pytest.param(kind, marks=slow) for kind in ("LowRank", "Vecchia"))]
@@ -30,6 +30,19 @@ def test_exact_draws(kind):
     x = np.asarray(tmvt.sample(KEY, -1.5, 3.5, make(), 5, 0.5, n=4000).x) - 0.5
     assert ((x >= -2) & (x <= 3)).all()
     assert_mean(in_parts(x), shares(judge, -2, 3, 5))
+
+
+@pytest.mark.parametrize(
+    ("rho", "lower", "df"), [(0.95, 1.4, 4), (0.9, 1.9, 2), (0.95, 0.36, 7.5), (0.995, 0, np.inf)]
+)
+def test_exact_draws_under_a_strong_factor(rho, lower, df):
+    """Each node is steep, so a tilt that is slightly off would accept nothing."""
+    loadings = np.full(D, rho**0.5)
+    draws = tmvt.sample(KEY, lower, None, in_sectors(loadings), df, n=4000)
+    assert draws.acceptance > 0.03
+    first_below = np.r_[lower + 1, np.full(D - 1, np.inf)]
+    part, whole = (sectors(loadings, lower, upper, df) for upper in (first_below, np.inf))
+    assert_mean(np.asarray(draws.x[:, 0] < lower + 1), np.exp(part - whole))
 
 
 @pytest.mark.parametrize("kind", KINDS)
