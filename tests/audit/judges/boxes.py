@@ -31,7 +31,8 @@ def log_chance(box, outside=False, with_error=True):
         # Noncentrality, or a narrow side far from the others, can favour a large s.
         room = len(box.loc) + (np.abs(box.noncentrality / box.scale).max() ** 2)
         breaks = log_scale_breaks(ends[np.isfinite(ends)].max(initial=1), box.df, room)
-        outer = integrate(log_integrand, breaks, tolerance=1e-6)
+        # The library is held to 2e-9 on up to three rows.
+        outer = integrate(log_integrand, breaks, tolerance=1e-6 if len(box.loc) > 3 else 1e-10)
         value, error, matters = outer.log_value[0], outer.rel_error[0], outer.share > 1e-8
         if not with_error:
             return Known(value - log_units, error)
