@@ -337,7 +337,8 @@ class TruncatedMVT:
         """E f(X), for a JAX function from one point to an array. It is differentiable.
 
         If f grows as |x|^order, saying so keeps the error finite under heavy tails and has an
-        expectation that does not exist reported. Gradients need f to be continuous.
+        expectation that does not exist reported. Gradients need f to be continuous. If f jumps, the
+        error can miss a few times the jump over n; for the chance of a box, `cdf` is safer.
 
         Examples:
             >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
