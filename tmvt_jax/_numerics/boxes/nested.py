@@ -6,6 +6,7 @@ positive, so narrow sides and thin angles lose nothing. `panels.py` has the rule
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,7 +27,7 @@ def log_mass(inner: Inner, box: Box) -> Mass:
     if box.upper is not None:
         # Narrow rows go inside, where their widths are exact. But dependent rows are parallel
         # there, and two narrow ones would meet only at a spike.
-        dependent = len(box.lower) == 3 and _are_dependent(box)
+        dependent = len(box.lower) == 3 and _partial_correlation(box).parallel
         order = jnp.argsort(jnp.where(dependent, box.width, -box.width), stable=True)
         box = box.reordered(order)
     panels, tolerance = panels_for(box.two_sided()), TOLERANCE[len(box.lower)]
@@ -37,17 +38,19 @@ def tail_index(box: Box) -> Array:
     return jnp.asarray(jnp.inf, box.lower.dtype) if box.df is None else box.df
 
 
-def _partial_correlation(box: Box) -> tuple[Array, Array]:
-    """That of the last two rows given the first, and the rounding error of 1 minus its square."""
+class _Partial(NamedTuple):
+    """The last two of three rows, given the first."""
+
+    rho: Array
+    rounding: Array  # Of 1 - rho^2.
+    parallel: Array  # Whether that is all rounding, so that the three rows are dependent.
+
+
+def _partial_correlation(box: Box) -> _Partial:
     rho, sd = box.with_first, deviation(box.with_first)
     rounding = jnp.finfo(sd.dtype).eps * (1 / sd).sum() ** 2
-    return (box.rho[0] - rho[0] * rho[1]) / (sd[0] * sd[1]), rounding
-
-
-def _are_dependent(box: Box) -> Array:
-    """Whether, of three rows, the last two are parallel given the first."""
-    rho, slack = _partial_correlation(box)
-    return (1 - rho) * (1 + rho) < 8 * slack
+    alike = (box.rho[0] - rho[0] * rho[1]) / (sd[0] * sd[1])
+    return _Partial(alike, rounding, (1 - alike) * (1 + alike) < 8 * rounding)
 
 
 def integrand(inner: Inner, box: Box, x: Array) -> Mass:
@@ -56,7 +59,7 @@ def integrand(inner: Inner, box: Box, x: Array) -> Mass:
         mass = inner(rest)
         rounding = eps * -2 * mass.log / deviation(box.rho[0]) ** 2
         return Mass(log_density + mass.log, mass.rel_error, rounding)
-    (rho, slack), parallel = _partial_correlation(box), _are_dependent(box)
+    rho, slack, parallel = _partial_correlation(box)
     rest = rest._replace(rho=jnp.where(parallel, jnp.sign(rho), rest.rho))
     joined, depth = without_parallels(rest)
     mass = inner(rest if rest.upper is None else joined)
@@ -75,10 +78,10 @@ def _steps(box: Box) -> tuple[Array, Array, Array]:
     lower, upper, rate = box.lower[1:] / sd, box.upper[1:] / sd, rho / sd
     if len(rho) == 1:
         return lower, upper, rate
-    alike, _ = _partial_correlation(box)
+    alike, _, parallel = _partial_correlation(box)
     low, high = jnp.where(alike > 0, lower[1], -upper[1]), jnp.where(alike > 0, upper[1], -lower[1])
     # Parallel rows leave a plain kink, with nothing to resolve beside it.
-    per_sd = jnp.where(_are_dependent(box), 1, lax.rsqrt((1 - alike) * (1 + alike)))
+    per_sd = jnp.where(parallel, 1, lax.rsqrt((1 - alike) * (1 + alike)))
     ties = jnp.nan_to_num(
         jnp.stack([lower[0] - low, upper[0] - high]), nan=jnp.inf, posinf=jnp.inf, neginf=-jnp.inf
     )
