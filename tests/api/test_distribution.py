@@ -156,3 +156,14 @@ def test_redundant_equality_counts_once():
 def test_covariance_carried_by_unseen_points_is_flagged():
     with pytest.warns(RuntimeWarning, match="few points"):
         tmvt.TruncatedMVT(-1e6, 1e6, SIGMA, 1.5).cov()
+
+
+@pytest.mark.parametrize("chance", [0.5 + 1.5e-4, 0.25 - 1.5e-4, 2**-6 + 1e-4])
+def test_an_error_allows_for_a_jump_on_which_all_streams_agree(chance):
+    """Just off a multiple of 1 / 512, each net most often has the same count below a threshold."""
+    threshold, errors = stats.truncnorm.ppf(chance, -1, 2), []
+    for seed in range(12):
+        found = tmvt.TruncatedMVT(-1, 2, 1.0, key=seed).expect(lambda x: 7 * (x[0] < threshold))
+        assert_within(found, 7 * chance)
+        errors.append(found.std_error)
+    assert 7e-4 * 0.9 < min(errors) <= max(errors) < 7e-4 * 4

@@ -337,8 +337,9 @@ class TruncatedMVT:
         """E f(X), for a JAX function from one point to an array. It is differentiable.
 
         If f grows as |x|^order, saying so keeps the error finite under heavy tails and has an
-        expectation that does not exist reported. Gradients need f to be continuous. If f jumps, the
-        error can miss a few times the jump over n; for the chance of a box, `cdf` is safer.
+        expectation that does not exist reported. Gradients need f to be continuous. The error allows
+        for a jump in f, so it is at least about f's range over n. It cannot allow for values that
+        no point meets: for the chance of a rare event, use `cdf` or `probability`.
 
         Examples:
             >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.
@@ -347,7 +348,7 @@ class TruncatedMVT:
         """
         order = as_float("order", order)
         refuse("order", order.ndim > 0 or ~((order >= 0) & (order <= 2)), "must be from 0 to 2")
-        expect = partial(self._solution.expect, order=order, effort=self._effort)
+        expect = partial(self._solution.expect, order=order, effort=self._effort, may_jump=True)
         result = expectation_outside_frame(expect, f, self._problem, self._frame)
         report(result.status)
         return result

@@ -9,7 +9,7 @@ Plain autodiff differentiates all this, since the caller's function is part of i
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -91,20 +91,30 @@ def over_chunk(f: Callable[[Array], Any]) -> Callable[[Array], Array]:
     return jax.vmap(jax.vmap(lambda point: jnp.asarray(f(point), float)))
 
 
-def _sums_of(on_chunk: Callable[..., Array], x: Array, weights: Array) -> tuple[Array, Array]:
-    """For (groups, size, d) points: each group's sum and spread, and the size of each term."""
+class _Sums(NamedTuple):
+    """Over (groups, size) weighted points."""
+
+    total: Any  # For each group.
+    size: Array  # That of each point's term.
+    scatter: Any = None  # The sum of the squares of the weighted deviations.
+
+
+def _sums_of(on_chunk: Callable[..., Array], x: Array, weights: Array) -> _Sums:
+    """The total is each group's sum and spread."""
     values = on_chunk(x)
     weigh = partial(jnp.einsum, "sp,sp...->s...", precision="highest")
     total, (fixed, terms) = weigh(weights, values), lax.stop_gradient((weights, values))
     shares = fixed / jnp.maximum(fixed.sum(1, keepdims=True), jnp.finfo(fixed.dtype).tiny)
-    spread = weigh(fixed, jnp.abs(terms - weigh(shares, terms)[:, None]))
-    return jnp.stack([total, spread], 1), jnp.abs(values).reshape(*weights.shape, -1).max(2)
+    deviations = jnp.abs(terms - weigh(shares, terms)[:, None])
+    deviations *= jnp.expand_dims(fixed, range(2, terms.ndim))
+    size = jnp.abs(values).reshape(*weights.shape, -1).max(2)
+    return _Sums(jnp.stack([total, deviations.sum(1)], 1), size, (deviations**2).sum((0, 1)))
 
 
-def _second_moments(centre: Array, x: Array, weights: Array) -> tuple[Any, Array]:
+def _second_moments(centre: Array, x: Array, weights: Array) -> _Sums:
     x -= centre[None, None]
     weighted = weights[..., None] * x
-    return (weighted.sum(1), matmul(weighted.mT, x)), jnp.abs(x).max(2) ** 2
+    return _Sums((weighted.sum(1), matmul(weighted.mT, x)), jnp.abs(x).max(2) ** 2)
 
 
 def tally_moments(
@@ -130,7 +140,7 @@ def tally_moments(
         x, weights = within_region(x, weights).reshape(*used.shape, -1), weights.reshape(used.shape)
         count = used.sum(dtype=jnp.int32)
         per_point = 1 / jnp.maximum(count, 1).astype(weights.dtype)
-        total, size = sums(x, weights * per_point)
+        total, size, scatter = sums(x, weights * per_point)
         by_stream = jax.tree.map(
             lambda v: jax.ops.segment_sum(
                 jnp.where(log_peak > -jnp.inf, v, 0), stream, settings.streams
@@ -139,7 +149,10 @@ def tally_moments(
         )
         masses = lax.stop_gradient(jnp.stack([weights, jnp.where(weights > 0, weights * size, 0)]))
         mean, square = (x.sum((1, 2)) * per_point for x in (masses, masses**2))
-        return Tally(log_peak, count, (*by_stream, mean), square)
+        scatter = (
+            None if scatter is None else jnp.where(log_peak > -jnp.inf, scatter / per_point, 0)
+        )
+        return Tally(log_peak, count, (*by_stream, mean), (square, scatter))
 
     return accumulate(tally_chunk, None, 0, chunks)
 
@@ -150,13 +163,26 @@ def _covariance(means: tuple[Array, Array]) -> Array:
     return jnp.stack([matrix, jnp.abs(matrix)])
 
 
-def expectation(tally: Tally, weighting: Weighting, loc: Array | None) -> tuple[Expectation, Array]:
+def _unseen_jump(tally: Tally, spread: Array) -> Array:
+    """What one point's crossing of a jump would change. It is 1 / n for any indicator.
+
+    A net resolves one coordinate so evenly that all streams may put the same number of points
+    beyond a threshold. Their spread is then 0, though the count is a few points off.
+    """
+    weight = tally.linear[0].sum()
+    jump = 2 * tally.quadratic[1] / weight**2 / jnp.where(spread > 0, spread, 1)
+    return jump / tally.length.astype(jump.dtype)
+
+
+def expectation(
+    tally: Tally, weighting: Weighting, loc: Array | None, may_jump: bool
+) -> tuple[Expectation, Array]:
     """From `tally_moments`, with `loc` for a covariance; and whether few points have weight.
 
     The rounding of a weight moves the result by a share of the terms' spread, wherever their
     origin is.
     """
-    (weight, total, mass), n = tally.linear, tally.length
+    (weight, total, mass), (square, _), n = tally.linear, tally.quadratic, tally.length
     streams = len(weight)
 
     def result(counted: Array) -> Array:
@@ -170,6 +196,8 @@ def expectation(tally: Tally, weighting: Weighting, loc: Array | None) -> tuple[
     floor = weighting.rounding(tally.log_peak) * spread + 2 * eps * jnp.abs(value)
     if loc is not None:  # Each point is rounded at the size of loc, which is a variance of its own.
         floor = jnp.hypot(floor, jnp.diag((eps * (jnp.abs(loc) + jnp.abs(weighting.centre))) ** 2))
+    if may_jump:
+        floor = jnp.hypot(floor, _unseen_jump(tally, spread))
     # If one stream has all the weight, leaving it out leaves nothing.
     error = jnp.hypot(replicate_error(jackknife), lax.stop_gradient(floor))
     error = jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf)
@@ -177,7 +205,7 @@ def expectation(tally: Tally, weighting: Weighting, loc: Array | None) -> tuple[
         (weighting.status != 0, weighting.status),
         (tally.log_peak == -jnp.inf, Status.REGION_MISSED),
         (~jnp.isfinite(value).all(), Status.NOT_FINITE),
-        ((n * mass**2 < jnp.minimum(FEW_POINTS, n / 3) * tally.quadratic).any(), Status.UNRELIABLE),
+        ((n * mass**2 < jnp.minimum(FEW_POINTS, n / 3) * square).any(), Status.UNRELIABLE),
     )
-    thin = ~(n * mass[0] ** 2 > 4 * FEW_POINTS * tally.quadratic[0])
+    thin = ~(n * mass[0] ** 2 > 4 * FEW_POINTS * square[0])
     return Expectation(nan_on_failure(value, status), nan_on_failure(error, status), status), thin

@@ -165,12 +165,21 @@ class Law(NamedTuple):
 
         return self.expect(log_pdf, order, effort)  # type: ignore[arg-type]
 
-    def expect(self, f: Callable[[Array], Any] | None, order: Array, effort: Effort) -> Expectation:
+    def expect(
+        self,
+        f: Callable[[Array], Any] | None,
+        order: Array,
+        effort: Effort,
+        *,
+        may_jump: bool = False,
+    ) -> Expectation:
         """E f(X), or with None the covariance. f grows as |x|^order."""
-        attempt = partial(self._moments, f, order)
+        attempt = partial(self._moments, f, order, may_jump)
         return rescued(attempt, effort, len(self.problem.lower), self.engine.retry)
 
-    def _moments(self, f: Any, order: Array, effort: Effort, lookahead: bool) -> Any:
+    def _moments(
+        self, f: Any, order: Array, may_jump: bool, effort: Effort, lookahead: bool
+    ) -> Any:
         facts, rows, d = facts_of(self, order), len(self.problem.lower), len(self.problem.loc)
         settings = effort.request(rows).settings._replace(facts=Facts(facts.cpu))
         if island := self.engine.island(self.problem):
@@ -189,7 +198,7 @@ class Law(NamedTuple):
         tally = step(np.int32(0))
         for later in steps[1:]:
             tally = run(merge, jax.block_until_ready(tally), step(np.int32(later.start)))
-        return run(expectation, tally, weighting, self.problem.loc if f is None else None)
+        return run(expectation, tally, weighting, self.problem.loc if f is None else None, may_jump)
 
 
 def _as_seen(tree: Any, problem: Problem, *context: Any) -> Any:
