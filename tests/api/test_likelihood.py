@@ -230,7 +230,7 @@ def test_many_rows_have_the_gradients_of_few(monkeypatch):
 
     stored = gradients()
     jax.clear_caches()
-    monkeypatch.setattr("tmvt_jax._engines.likelihood.rows._MOST_STORED", 0)
+    monkeypatch.setattr("tmvt_jax._driver.row_gradients._MOST_STORED", 0)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9), gradients(), stored)
 
 

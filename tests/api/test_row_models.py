@@ -173,7 +173,7 @@ def test_rtol_adds_points_and_flags_what_misses_it():
 @pytest.mark.parametrize("stored", [2**20, 0])
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f])
 def test_gradient_in_each_rows_low_rank(monkeypatch, stored, wrap):
-    monkeypatch.setattr("tmvt_jax._engines.likelihood.rows._MOST_STORED", stored)
+    monkeypatch.setattr("tmvt_jax._driver.row_gradients._MOST_STORED", stored)
     rows = [x[:6] for x in ROWS]
 
     def total(size):

@@ -9,7 +9,7 @@ import pytest
 from tmvt_jax._core.sites import cut
 from tmvt_jax._numerics import approximations, normal
 from tmvt_jax._numerics.interval import anchor, frame
-from tmvt_jax._numerics.normal_draw import draw
+from tmvt_jax._numerics.normal_draw import draw, quick_log_mass
 
 STARTS = [-50, -9, -3, -1.01, -0.4, -1e-3, 0, 1e-3, 0.3, 1, 4, 7.9, 8.1, 13.2, 37.6, 40.9, 41.1]
 STARTS += [200, 20043, 1e5]
@@ -98,6 +98,26 @@ def test_derivatives_of_mass_and_moments():
     np.testing.assert_allclose(first[1], 1 - judge(variance, exact), 1e-11, 1e-13)
     np.testing.assert_allclose(second[0], judge(variance, exact) - 1, 1e-11, 1e-13)
     np.testing.assert_allclose(first[2], d_variance, 1e-8, 1e-13)
+
+
+@pytest.mark.parametrize("half_lines", [False, True])
+def test_derivatives_of_the_quick_log_mass(precision, half_lines):
+    near, _, width, exact = intervals(precision)
+    kept = [k for k, w in enumerate(width) if (w == np.inf) == half_lines]
+    near, width, exact = near[kept], width[kept], [exact[k] for k in kept]
+
+    def total(near, width):
+        _, near, width = frame(near, near + width, width)
+        return quick_log_mass(near, None if half_lines else width).sum()
+
+    by_near, by_width = jax.grad(total, (0, 1))(near, width)
+    far_end = judge(lambda a, b: mp.npdf(b) / mass(a, b), exact)
+    tolerance = {"rtol": TOLERANCE[precision], "atol": TOLERANCE[precision]}
+    np.testing.assert_allclose(-by_near, judge(mean, exact), **tolerance)
+    np.testing.assert_allclose(by_width, far_end, **tolerance)
+    bend = jax.grad(lambda x: jax.grad(total)(x, width).sum())(near)
+    usual = (abs(near) < 10) & (width > 0.1)
+    np.testing.assert_allclose(bend[usual], judge(variance, exact)[usual] - 1, **tolerance)
 
 
 def test_derivatives_of_draw():

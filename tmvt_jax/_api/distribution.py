@@ -337,9 +337,9 @@ class TruncatedMVT:
         """E f(X), for a JAX function from one point to an array. It is differentiable.
 
         If f grows as |x|^order, saying so keeps the error finite under heavy tails and has an
-        expectation that does not exist reported. Gradients need f to be continuous. The error allows
-        for a jump in f, so it is at least about f's range over n. It cannot allow for values that
-        no point meets: for the chance of a rare event, use `cdf` or `probability`.
+        expectation that does not exist reported. Gradients need f to be continuous. The error
+        allows for a jump in f, so it is at least about f's range over n. It cannot allow for values
+        that no point meets: for the chance of a rare event, use `cdf` or `probability`.
 
         Examples:
             >>> law = tmvt.TruncatedMVT(lower=0, sigma=np.eye(2))  # Two half-normals.

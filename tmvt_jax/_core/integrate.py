@@ -26,7 +26,7 @@ from .points.progress import tick
 from .points.streams import Points, Uniforms
 from .points.tally import Tally, empty_like, merge, net_error, relative_weights, replicate_error
 
-_POINTS_TOGETHER = 1024  # Of the problems in a batch, on a CPU. Fewer leave its loops too short.
+_POINTS_TOGETHER = 512  # Of the problems in a batch, on a CPU. Fewer leave its loops too short.
 _ENOUGH_TO_STOP = 100  # Effective points. With fewer, a small error may be luck.
 
 

@@ -101,15 +101,15 @@ class Law(NamedTuple):
 
     def weighted_sample(self, key: Array, effort: Effort) -> WeightedDraws:
         (n, chunk_size), rows, facts = effort, len(self.problem.lower), facts_of(key, self)
-        island, (key, choice_key) = self.engine.island(self.problem), jax.random.split(key)
+        island = self.engine.island(self.problem)
+        # Resampling leaves an island's points in order of descent, so they are chosen at random.
+        key, choice = jax.random.split(key) if island else (key, None)
         chunks = -(-n // (chunk_size or island or points_per_chunk(None, rows, facts.cpu)))
         weighting, size = run(self._engine_for(key).weighting, None, False), -(-n // chunks)
         numbers = np.arange(chunks, dtype=np.int32)
         drawn = map_in_steps(
             weighted_chunk, (weighting, key, size, chunks == 1), numbers, size * rows, facts
         )
-        # Resampling leaves an island's points in order of descent, so they are chosen at random.
-        choice = choice_key if island else None
         return run(weighted_draws, self.problem, drawn, weighting.status, n, choice)
 
     def propose(self, key: Array, n: int) -> tuple[Proposed, Array]:

@@ -29,7 +29,7 @@ from .._core.problem.definition import (
     problem_of_row,
 )
 from .._engines.likelihood.model import Known
-from .._engines.likelihood.rows import of_all_rows, of_one_batch, summed
+from .._engines.likelihood.rows import of_one_batch, summed
 from .._engines.likelihood.secants import spread_order
 from .._interface.results import Likelihood
 from .checks import refuse_singular
@@ -46,6 +46,7 @@ from .few_rows import few_bounded, on_coordinates, reduced
 from .padding import pad, padded_size
 from .programs import run
 from .row_by_row import Asked, row_by_row
+from .row_gradients import in_one_program
 from .structure import Structure, is_large
 from .threads import map_batches
 from .values import namespace, on_host, validate
@@ -150,7 +151,7 @@ def _in_batches(key: Array, data: Data, common: Common, asked: Asked) -> Likelih
         step = partial(run, of_one_batch, known, key, common, asked.rtol)
         with np.errstate(all="ignore"):
             return jax.device_put(summed(map_batches(step, data, size, facts.cpu), np))
-    result = run(of_all_rows, known, size, key, common, data, asked.rtol)
+    result = in_one_program(known, size, key, common, data, asked.rtol)
     return result._replace(log_prob=result.log_prob[:rows], status=result.status[:rows])
 
 

@@ -98,7 +98,7 @@ def _one_at_a_time(routine: Callable[..., Any], *, small: Callable[..., Any] | N
             return jnp.moveaxis(small(*last), -1, 0)  # type: ignore[misc]
 
         ways = {"cpu": in_turn}
-        if small is not None and operands[0].shape[-1] <= _SMALL:
+        if small is not None and operands[0].shape[-2] <= _SMALL:
             ways = {"cpu": as_arrays, "tpu": as_arrays}  # A TPU's own routines compile slowly.
         results = lax.platform_dependent(**ways, default=together) if size else together()
         return results, jax.tree.map(lambda _: True, results)

@@ -50,9 +50,11 @@ def anchored_moments(near: Array, width: Array, order: int) -> tuple[Array, ...]
     # Nodes are most precise near where they are measured from, so that is where the mass is.
     around_zero = (first + length / 2)[None] + length[None] * centred
     offsets = jnp.where(is_anchored(near, width)[None], length[None] * nodes, around_zero)
-    terms = [weights * materialise(exp(-log_drop(start[None], offsets)))]
+    terms = [materialise(weights * exp(-log_drop(start[None], offsets)))]
     for _ in range(order):
         terms.append(terms[-1] * offsets)
+    # Adding the halves first keeps the exponentials out of the reduction, which is not vectorised.
+    terms = [x[: count // 2] + x[count // 2 :] for x in terms]
     # One reduction for all the sums compiles several times faster than one each.
     zeros = [jnp.zeros((), near.dtype)] * len(terms)
     total, *sums = lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))

@@ -99,6 +99,7 @@ def mass_and_mean(near: Array, width: Array) -> tuple[Array, Array, Array]:
     return mass, _mean(ends, mass, near, width), tails / _ROOT_2PI
 
 
+@lasting_jvp
 def quick_log_mass(near: Array, width: Array | None) -> Array:
     """The log mass. Close to 1 it is small to rounding, so that a sum of very many is right."""
     ends = _ends(near, width)
@@ -109,6 +110,25 @@ def quick_log_mass(near: Array, width: Array | None) -> Array:
         return log_given_excess(mass, excess) - anchor(near, width) ** 2 / 2
     slight = accurate.log1p(-jnp.where(wide, tails, 0) / _ROOT_2PI)
     return jnp.where(wide, slight, log(mass) - anchor(near, width) ** 2 / 2)
+
+
+def _densities(ends: _Ends, near: Array, width: Array | None) -> tuple[Array, Array]:
+    """At the two ends, over that at the anchor."""
+    if width is None:
+        return ends.near.density, ends.far.density
+    narrow = is_narrow(near, width)
+    at_anchor = jnp.where(narrow, ends.near.density, 1)
+    return jnp.where(narrow, 1, ends.near.density), ends.far.density / at_anchor
+
+
+@quick_log_mass.defjvp
+def _quick_log_mass_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (near, width), (d_near, d_width), ends = primals, tangents, _ends(*primals)
+    mass = _mass(ends, near, width)
+    change = -materialise(anchor(near, width) + _mean(ends, mass, near, width)) * d_near
+    if width is not None:
+        change += _densities(ends, near, width)[1] / mass * d_width
+    return quick_log_mass(near, width), change
 
 
 def scaled_log_mass(near: Array, width: Array | None) -> Array:
@@ -160,11 +180,7 @@ def slopes(u: Array, complement: Array, near: Array, width: Array | None, offset
     ends, tail = _ends(near, width), near > 0
     mass = _mass(ends, near, width)
     span, mean = 0.0 if width is None else width, _mean(ends, mass, near, width)
-    at_near, at_end = ends.near.density, ends.far.density
-    if width is not None:
-        narrow = is_narrow(near, width)
-        at_end /= jnp.where(narrow, at_near, 1)
-        at_near = jnp.where(narrow, 1, at_near)
+    at_near, at_end = _densities(ends, near, width)
 
     # How far the quantile follows each end.
     per_density = materialise(exp(log_drop(anchor(near, width), offset)))

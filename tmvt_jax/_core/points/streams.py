@@ -40,7 +40,7 @@ class Uniforms(NamedTuple):
     `starts` and `steps` hold Sobol digits. For plain points they are indices, with no first axis.
     """
 
-    seeds: Array  # (dimension, 3, groups)
+    seeds: Array  # (dimension, 3, groups), or with 1 if the groups share a stream.
     starts: Array  # (dimension, groups)
     steps: Array  # (dimension, size)
 
@@ -131,7 +131,7 @@ def groups_of(points: Points, stream: Array | None, first: Array, size: int) -> 
     """
     first, within = first.astype(jnp.uint32), jnp.arange(size, dtype=jnp.uint32)
     seeds = points.seeds
-    if stream is not None:
+    if stream is not None and seeds.shape[-1] > 1:
         seeds = seeds.at[:, :, stream].get(mode="clip", wrap_negative_indices=False)
     if points.directions is None:
         return Uniforms(seeds, first, within)

@@ -42,7 +42,8 @@ def without_trend(first_stage: Array, s: Array) -> Array:
 
 def key_of(u: Uniforms, group: Any = 0) -> Array:
     """A key for one group of these points alone, from its last coordinate's seeds."""
-    key = jax.random.wrap_key_data(u.seeds[-1, :2, group], impl="threefry2x32")
+    seeds = u.seeds[-1, :2, group % u.seeds.shape[-1]]
+    key = jax.random.wrap_key_data(seeds, impl="threefry2x32")
     return jax.random.fold_in(key, u.starts.ravel()[group])
 
 

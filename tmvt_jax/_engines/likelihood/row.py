@@ -23,7 +23,8 @@ from ..._core.stand_in import as_impossible, is_usable, rough_log_mass
 from ..._core.verdict import is_precise, rounding_of_row
 from ..._interface.status import Status, first_failure, has_value, is_invalid, precision_status
 from ..._jax.failures import finite_part
-from ..._jax.rules import gradient_of_first, with_own_gradient
+from ..._jax.hints import between_stages
+from ..._jax.rules import gradient_of_first
 from ..._numerics import accurate, student
 from ..._numerics.approximations import at_least
 from ..._numerics.boxes import mass as boxes
@@ -81,8 +82,8 @@ def _given_observed(known: Known, row: Row, df: Array) -> Given:
     block = jnp.where(jnp.outer(used, used), block, jnp.eye(len(slot)))
     own = diagonal(block)
     system = System(
-        intervals=in_deviations(jnp.stack(ends), stretch * own, used),
-        coupling=jnp.tril(block / own[:, None], -1),
+        intervals=between_stages(in_deviations(jnp.stack(ends), stretch * own, used)),
+        coupling=between_stages(jnp.tril(block / own[:, None], -1)),
         df=df,
         pivot=jnp.ones(len(slot), bool),
         target=slot,
@@ -188,7 +189,6 @@ def leniently(term: Term, rough: Array) -> Term:
     )
 
 
-@with_own_gradient
 def log_likelihood_of(
     known: Known, with_gradient: bool, given: tuple[Shared, Data], key: Array
 ) -> tuple[Term, list[Array]]:

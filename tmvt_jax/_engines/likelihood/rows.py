@@ -16,16 +16,31 @@ from ..._core.problem.definition import Common, Data
 from ..._interface.results import Likelihood
 from ..._jax.failures import nan_unless
 from ..._jax.hints import medium
-from ..._jax.rules import float_leaves, gradient_of_first, inner_product, lasting_jvp
+from ..._jax.rules import float_leaves, with_own_gradient
 from .model import Known, Shared, share
 from .row import Term, log_likelihood_of
 
-_MOST_STORED = 2**20  # Numbers in the rows' gradients in what they share.
+Given = tuple[Shared, Data]
 
 
-def _batch(known: Known, key: Array, shared: Shared, data: Data, index: Array) -> Term:
-    keys = jax.vmap(partial(jax.random.fold_in, key))(index)
-    return jax.vmap(lambda row, key: log_likelihood_of(known, (shared, row), key))(data, keys)
+def _batch(
+    known: Known, with_gradient: bool, given: Given, key: Array, index: Array
+) -> tuple[Term, list[Array]]:
+    """Each row's term, and its gradient in the `float_leaves` of what is given."""
+
+    def of_row(row: Data, number: Array) -> tuple[Term, list[Array]]:
+        own_key = jax.random.fold_in(key, number)
+        return log_likelihood_of(known, with_gradient, (given[0], row), own_key)
+
+    return jax.vmap(of_row)(given[1], index)
+
+
+def by_row(gradient: list[Array], changes: list[Array]) -> Array:
+    """Each row's change of its log. A change in what the rows share is one for each of them."""
+    return sum(  # type: ignore[return-value]
+        (x * lax.broadcast_to_rank(change, x.ndim)).sum(tuple(range(1, x.ndim)))
+        for x, change in zip(gradient, changes, strict=True)
+    )
 
 
 def summed(terms: Term, xp: Any, *, overstated: bool = True) -> Likelihood:
@@ -48,7 +63,7 @@ def with_failures(result: Likelihood, parameters: Any) -> Likelihood:
 def over_batches(
     f: Callable[[Any, Data, Array], tuple[Any, Any]], carry: Any, data: Data, size: int
 ) -> tuple[Any, Any]:
-    """carry, by_row = f(carry, batch, row numbers) for each batch. The last may have spare rows."""
+    """carry, y = f(carry, batch, row numbers) for each batch. The last may have spare rows."""
     rows, (leaves, structure) = data.rows, jax.tree.flatten(data)
     batches = -(-rows // size)
     size = -(-rows // batches)
@@ -67,57 +82,51 @@ def over_batches(
 
     # Or XLA would fold large constants, slowly.
     own = [in_batches(lax.optimization_barrier(x)) if len(x) > 1 else None for x in leaves]
-    carry, by_row = lax.scan(run, carry, (own, index))
-    return carry, jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:rows], by_row)
+    carry, results = lax.scan(run, carry, (own, index))
+    return carry, jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:rows], results)
 
 
-def _terms(
-    known: Known, size: int, key: Array, shared: Shared, data: Data, *, stored: bool = True
-) -> tuple[Term, Array]:
-    """Those of all rows, and their total. Unless `stored`, a gradient computes each batch again."""
-    batch = partial(_batch, known) if stored else jax.checkpoint(partial(_batch, known))
-    _, terms = over_batches(lambda _, *x: (None, batch(key, shared, *x)), None, data, size)
-    return terms, terms.log_prob.sum()
+@medium
+def of_all_rows(
+    known: Known, size: int, with_gradient: bool, given: Given, key: Array
+) -> tuple[Term, list[Array]]:
+    """`_batch`, for so many rows at a time."""
+
+    def step(_: None, batch: Data, index: Array) -> tuple[None, Any]:
+        return None, _batch(known, with_gradient, (given[0], batch), key, index)
+
+    return over_batches(step, None, given[1], size)[1]
 
 
-_many_terms = lasting_jvp(_terms, nondiff_argnums=(0, 1))
-
-
-@_many_terms.defjvp
-def _many_terms_jvp(known: Known, size: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    """The total's gradient is summed as the batches pass. The rows' own need a second pass.
-
-    Whichever the caller leaves unused is never compiled.
-    """
-    key, shared, data = primals
+@medium
+def with_gradient_of_total(
+    known: Known, size: int, given: Given, key: Array
+) -> tuple[Term, list[Array]]:
+    """The gradient in what the rows share is summed as the batches pass."""
+    (shared, data), masked = given, jax.vmap(jnp.where, (0, 0, None))
 
     def add(so_far: list[Array], batch: Data, index: Array) -> tuple[list[Array], Any]:
-        def total(both: tuple[Shared, Data]) -> tuple[Array, Term]:
-            terms = _batch(known, key, *both, index)
-            return jnp.where(index < data.rows, terms.log_prob, 0).sum(), terms
-
-        (_, terms), gradient = gradient_of_first(total, (shared, batch), True)
-        return list(map(jnp.add, so_far, gradient)), (terms, gradient[len(so_far) :])
+        terms, gradient = _batch(known, True, (shared, batch), key, index)
+        on_shared = (masked(index < data.rows, x, 0).sum(0) for x in gradient)
+        return list(map(jnp.add, so_far, on_shared)), (terms, gradient[len(so_far) :])
 
     nothing = list(map(jnp.zeros_like, float_leaves(shared)))
     on_shared, (terms, on_data) = over_batches(add, nothing, data, size)
-    change = inner_product([*on_shared, *on_data], float_leaves(tangents[1:]))
-    by_row = partial(_terms, known, size, key, stored=False)
-    _, (changes, _) = jax.jvp(by_row, primals[1:], tangents[1:])
-    return (terms, terms.log_prob.sum()), (changes, change)
+    return terms, [*on_shared, *on_data]
 
 
-def of_all_rows(
-    known: Known, size: int, key: Array, common: Common, data: Data, rtol: Any
-) -> Likelihood:
-    shared = share(known, common, rtol)
-    many = data.rows * sum(x.size for x in float_leaves(shared)) > _MOST_STORED
-    terms, total = (_many_terms if many else _terms)(known, size, key, shared, data)
-    return with_failures(summed(terms, jnp)._replace(total=total), (common, data))
+def recomputed(known: Known, size: int, key: Array, given: Given) -> Term:
+    """The terms of all rows. A gradient computes each batch again, and so stores nothing."""
+    batch = jax.checkpoint(partial(with_own_gradient(_batch, by_row), known))
+
+    def step(_: None, rows: Data, index: Array) -> tuple[None, Term]:
+        return None, batch((given[0], rows), key, index)
+
+    return over_batches(step, None, given[1], size)[1]
 
 
 @medium
 def of_one_batch(
     known: Known, key: Array, common: Common, rtol: Any, data: Data, index: Array
 ) -> Term:
-    return _batch(known, key, share(known, common, rtol), data, index)
+    return _batch(known, False, (share(known, common, rtol), data), key, index)[0]

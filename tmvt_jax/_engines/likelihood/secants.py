@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ..._core.kernel import radius
 from ..._core.problem.factor import System, unit_rows
+from ..._jax.hints import between_stages, materialise
 from ..._numerics.approximations import at_least, at_most
 from ..._numerics.interval import frame
 from ..._numerics.linear import cholesky_and_inverse, matmul
@@ -55,6 +56,8 @@ def secant_sites(system: System, saddle: Saddle) -> tuple[Fit, Array]:
     fit, shrinkage, tempering = saddle_sites(system, saddle)
     rows, s = unit_rows(system), radius.to_scale(saddle.log_s)
     shift = system.sums(saddle.z) + saddle.mu
+    lower, upper, span = jnp.split(s * system.intervals, 3)
+    lower, upper = lower - shift[None], upper - shift[None]
 
     @jax.jit  # So that the rounds share a trace.
     def refit(precision: Array) -> tuple[Array, Array, Array]:
@@ -63,13 +66,13 @@ def secant_sites(system: System, saddle: Saddle) -> tuple[Fit, Array]:
         variance = (effects**2).sum(0)
         steep = jnp.sqrt((((shrinkage - precision / (1 + precision)) * variance) ** 2).sum() + 1e-4)
         deviations = _REACH[0] + (_REACH[1] - _REACH[0]) * steep / (1 + steep)
-        reach = jnp.sqrt(deviations**2 * variance + 0.25)  # A shorter secant would show rounding.
-        moves = jnp.array([[0.0], [1.0], [-1.0]]) * reach[None]
-        lower, upper = ((s * end - shift)[None] - moves for end in (system.lower, system.upper))
-        _, near, width = frame(lower, upper, jnp.broadcast_to(s * system.width, moves.shape))
-        log_mass = quick_log_mass(near, None if system.facts.half_lines else width)
-        drops = log_mass[:1] + saddle.multiplier[None] * moves[1:] - log_mass[1:]
-        curvatures = at_most(at_least(2 * drops / reach[None] ** 2, 1e-4), 1)
+        # A shorter secant would show rounding.
+        reach = between_stages(jnp.sqrt(deviations**2 * variance + 0.25))
+        moves = jnp.array([[1.0], [-1.0]]) * reach[None]
+        _, near, width = frame(lower - moves, upper - moves, jnp.broadcast_to(span, moves.shape))
+        log_mass = quick_log_mass(materialise(near), None if system.facts.half_lines else width)
+        drops = saddle.law.log_mass[None] + saddle.multiplier[None] * moves - log_mass
+        curvatures = at_most(at_least(between_stages(2 * drops / reach[None] ** 2), 1e-4), 1)
         # A smooth maximum, since the estimate must have no kinks.
         variances = 1 / curvatures - 1 + variance_floor(rows)[None]
         largest = lax.stop_gradient(variances.max(0))
