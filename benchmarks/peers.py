@@ -67,12 +67,12 @@ def compare(problems: dict[str, tuple]) -> None:
     if not with_r:
         print("R's mvtnorm is not installed, so it is skipped.")
     for name, problem in problems.items():
-        small = len(problem[2]) <= 10
+        small = len(problem[2]) <= 15
 
         def ours(seed: int, problem: tuple = problem) -> float:
             return tmvt.probability(jax.random.key(seed), *problem, DF, n=N).prob
 
-        long_run, repeats = in_python(ours, 32 if small else 12), 8 if small else 3
+        long_run, repeats = in_python(ours, 64 if small else 12), 32 if small else 3
         runs = {"SciPy": in_python(partial(scipy_probability, *problem, N), repeats)}
         if with_r:
             runs["mvtnorm"] = in_r(problem, repeats)
