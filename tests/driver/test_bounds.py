@@ -17,17 +17,25 @@ from ..judges import KEY, LOWER, UPPER, structured
 from .calls import SIGMA
 from .test_memory import live_executables
 
+
+def facts_of_a_law(k, origin):
+    law, x = tmvt.TruncatedMVT(origin, None, structured(k, 0.5), loc=origin, n=256), np.ones((k, k))
+    return law.mean(), law.logpdf(origin + x), law.cdf(origin + x), law.weighted_sample(KEY, k)
+
+
 SIZED = {
     "univariate": lambda k: univariate.truncated_normal_cdf(np.zeros(k), -1, 1),
     "t_logcdf": lambda k: univariate.t_logcdf(np.zeros(k), 3.0),
     "subgaussian": lambda k: subgaussian.sample(KEY, 1.5, 1.0, k),
     "resample": lambda k: montecarlo.resample(KEY, np.ones(30), np.zeros(30), n=k),
     "precision": lambda k: tmvt.probability(KEY, None, 2, ar(130 + k), n=256),
-    "law": lambda k: tmvt.TruncatedMVT(0, None, structured(k, 0.5), n=256).mean(),
+    "law": lambda k: facts_of_a_law(k, 0),
+    "far law": lambda k: facts_of_a_law(k, 1e9),
+    "density": lambda k: tmvt.TruncatedMVT(0, None, np.eye(2)).logpdf(np.ones((k, 2))),
     "likelihood": lambda k: tmvt.log_likelihood(KEY, None, np.zeros(k), structured(k, 0.5)),
     "gibbs": lambda k: tmvt.approximate_gibbs(KEY, 0, None, np.eye(k), n=100),
 }
-IN_CI = {"subgaussian": ()}
+IN_CI = {"subgaussian": (), "density": ()}
 
 
 @pytest.mark.parametrize(

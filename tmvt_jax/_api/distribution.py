@@ -33,7 +33,7 @@ from .._engines.protocol import DEFAULT_N, Effort
 from .._interface.results import Draws, Estimate, Expectation, Proposed, WeightedDraws
 from .._interface.status import Status, first_failure, has_value
 from .._interface.types import ArrayLike, BoundLike, KeyLike, MatrixLike
-from .._jax.hints import light
+from .._jax.hints import light, medium
 from .._numerics import accurate
 from .pickles import law_attributes, law_state
 from .sample import reported_draws
@@ -49,6 +49,30 @@ def _solved(
     law, mass = Law.with_mass(key := as_key(0 if key is None else key), problem, effort)
     report(mass.status)
     return key, problem, frame, law, mass
+
+
+# Even such small steps go through `run`, or JAX would keep a program for each size.
+@medium
+def _log_density(log_pdf: Array, log_mass: Array, status: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.where(has_value(status), log_pdf - log_mass, jnp.nan).reshape(shape)
+
+
+@medium
+def _share(log_part: Array, log_mass: Array, status: Array, shape: tuple[int, ...]) -> Array:
+    share = accurate.exp(jnp.minimum(log_part - log_mass, 0))
+    return jnp.where(has_value(status), share, jnp.nan).reshape(shape)
+
+
+@medium
+def _shifted(logs: Array, shift: Array) -> Array:
+    return logs + shift
+
+
+@light
+def _with_rounding(mean: Expectation, loc: Array) -> Expectation:
+    """Each point is loc and a step from it, which may cancel."""
+    rounding = jnp.finfo(mean.value.dtype).eps / 2 * lax.stop_gradient(loc)
+    return mean._replace(std_error=jnp.hypot(mean.std_error, rounding))
 
 
 @light
@@ -198,7 +222,8 @@ class TruncatedMVT:
         n = self._as_draw_count(n)
         draws = self._solution.weighted_sample(as_key(key), self._effort._replace(n=n))
         if not self._frame.is_identity:
-            draws = draws._replace(log_weights=draws.log_weights - self._log_pinned_units())
+            log_weights = run(_shifted, draws.log_weights, -self._log_pinned_units())
+            draws = draws._replace(log_weights=log_weights)
         draws = restored_draws(draws, self._problem, self._frame)
         report(draws.status)
         return draws
@@ -249,8 +274,8 @@ class TruncatedMVT:
         law, blur = self._solution, eps / 2 * abs(frame.high)
         values, regular = run(law.engine.log_pdf, law.problem, points, blur)
         refuse("sigma", ~regular, _NO_DENSITY)
-        values = self._in_callers_units(values - self._mass.log_prob)
-        return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
+        values = run(_log_density, values, self._mass.log_prob, self.status, shape)
+        return self._in_callers_units(values)
 
     @overload
     def marginal_logpdf(
@@ -312,7 +337,8 @@ class TruncatedMVT:
         box = (xp.take(xp.asarray(bound), index, mode="clip") for bound in self._problem[:2])
         slices = self._solution.log_slices(frame.inward(own, *box), index, self._effort)
         if not frame.is_identity:
-            slices = slices._replace(value=slices.value - math.log(2) * frame.power.sum())
+            log_units = math.log(2) * frame.power.sum()
+            slices = slices._replace(value=run(_shifted, slices.value, -log_units))
         result = run(_normalised, slices, self._mass, self.status, has_density, shape)
         report(result.status)
         return result if as_flag("with_error", with_error) else result.value
@@ -329,8 +355,7 @@ class TruncatedMVT:
         points, shape = self._as_points(real_values("x", align_points("x", x, self._labels)))
         log_mass, status = self._solution.log_mass_below(points, self._effort)
         report(status)
-        values = accurate.exp(jnp.minimum(log_mass - self._mass.log_prob, 0))
-        return jnp.where(has_value(self.status), values, jnp.nan).reshape(shape)
+        return run(_share, log_mass, self._mass.log_prob, self.status, shape)
 
     @public
     def expect(self, f: Callable[[Array], Any], *, order: ArrayLike = 0.0) -> Expectation:
@@ -362,10 +387,7 @@ class TruncatedMVT:
             >>> print(f"{law.mean().value[0]:.3f}")  # Exact in one or two dimensions.
             0.798
         """
-        result = self._solution.moment(1, self._effort)
-        # Each point is loc and a step from it, which may cancel.
-        rounding = jnp.finfo(result.value.dtype).eps / 2 * lax.stop_gradient(self._problem.loc)
-        result = result._replace(std_error=jnp.hypot(result.std_error, rounding))
+        result = run(_with_rounding, self._solution.moment(1, self._effort), self._problem.loc)
         result = restored_point(result, self._frame)
         report(result.status)
         return result
@@ -408,12 +430,13 @@ class TruncatedMVT:
     def _in_callers_units(self, log_density: Array) -> Array:
         if self._frame.is_identity:
             return log_density
-        return log_density + self._log_pinned_units() - math.log(2) * self._frame.power.sum()
+        shift = self._log_pinned_units() - math.log(2) * self._frame.power.sum()
+        return run(_shifted, log_density, shift)
 
     def _log_pinned_units(self) -> Array:
         """The mass is a density in the sides of zero width, and has their units."""
-        pinned = run(self._solution.engine.pinned_rows)
-        return math.log(2) * jnp.where(pinned, self._frame.row_power, 0).sum()
+        pinned, power = run(self._solution.engine.pinned_rows), self._frame.row_power
+        return math.log(2) * namespace(pinned, power).where(pinned, power, 0).sum()
 
     def _as_points(self, x: Any) -> tuple[Array, tuple[int, ...]]:
         """Rows in the frame of the problem, and the shape of a result."""

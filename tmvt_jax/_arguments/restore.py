@@ -55,8 +55,9 @@ def restored_point(result: Any, frame: Frame) -> Any:
         return result
     shape = result.value.shape
     value = frame.outward(result.value.reshape(-1))
-    rounding = jnp.finfo(value.dtype).eps / 2 * jnp.abs(lax.stop_gradient(value))
-    error = jnp.hypot(scaled(result.std_error.reshape(-1), frame.power), rounding)
+    rounding = jnp.finfo(value.dtype).eps / 2 * abs(on_host(value))
+    error = scaled(result.std_error.reshape(-1), frame.power)
+    error = to_jax(namespace(error, rounding).hypot(error, rounding))
     result = result._replace(value=value.reshape(shape), std_error=error.reshape(shape))
     return refused_if(~is_in_range(frame.power), result, "value", "std_error")
 
