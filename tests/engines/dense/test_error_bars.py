@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import tmvt_jax as tmvt
 
@@ -31,3 +32,14 @@ def test_reported_over_actual_error(n):
     assert 0.6 < np.median(ratios) < 3, ratios
     assert min(ratios) > 0.6 and max(ratios) < 4, ratios
     assert np.mean(within_two) >= 0.93, ratios
+
+
+@pytest.mark.parametrize("unrelated", [0, 1, 5])
+def test_a_corner_that_no_point_meets_is_allowed_for_beside_unrelated_rows(unrelated):
+    """The second row cuts off the farthest 0.07% of the first one's tail."""
+    loadings = np.r_[0.999996, -0.999998, 0.999994, np.zeros(unrelated)]
+    upper = np.r_[-3.365, 5.015, -1.583, np.full(unrelated, 8)]
+    truth = np.log(stats.norm.cdf(-3.365) - stats.norm.cdf(-5.015))  # To about 1e-7.
+    for key in range(8):
+        estimate = tmvt.probability(key, None, upper, factor_sigma(loadings), n=1024)
+        assert abs(estimate.log_prob - truth) < 4 * estimate.rel_error < 0.01

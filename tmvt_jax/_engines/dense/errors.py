@@ -98,13 +98,19 @@ def hidden_share(chance: Array, n: Array) -> Array:
     return least + (1 - least) / (1 + (n * chance / _MET) ** 2)
 
 
-def _clearance_within_others(rows: Rows) -> Array:
-    """How many deviations each row must move to leave, when any one other row is inside."""
+def _clearance_within_others(rows: Rows, typical: Array, s: Array) -> Array:
+    """How many deviations each row must move to leave, when any one other row is inside.
+
+    The rest of the region may have pushed it part of the way, which the typical point shows.
+    """
     far, rho = infinity(rows.lower) ** 0.25, rows.correlation
     lower, upper = jnp.clip(rows.lower, -far, far), jnp.clip(rows.upper, -far, far)
     ends = rho * lower[None], rho * upper[None]
     to_lower = jnp.where((lower > -far)[:, None], jnp.minimum(*ends) - lower[:, None], far)
     to_upper = jnp.where((upper < far)[:, None], upper[:, None] - jnp.maximum(*ends), far)
+    pushed = typical[:, None] - rho * typical[None]
+    to_lower = s * to_lower - jnp.maximum(-pushed, 0)
+    to_upper = s * to_upper - jnp.maximum(pushed, 0)
     return (jnp.minimum(to_lower, to_upper) * lax.rsqrt(jnp.maximum(1 - rho**2, 1e-4))).max(1)
 
 
@@ -131,7 +137,8 @@ def unseen(rows: Rows, factor: Factor, saddle: Saddle, n: Array) -> tuple[Array,
     # A multiple of its target's row only narrows that interval, exactly.
     turned = jnp.linalg.norm(system.coupling - system.coupling[system.target], axis=1)
     sharpness = jnp.where(system.pivot | (turned > 1e-6), sharpness, 0)
-    clearance = jnp.maximum(clearance, s * take(_clearance_within_others(rows), slots))
+    by_row = jnp.where(slots[None] == jnp.arange(len(slots))[:, None], typical[None], 0).sum(1)
+    clearance = jnp.maximum(clearance, take(_clearance_within_others(rows, by_row, s), slots))
     given_region = tail_bound(clearance, rows.df)
     overall = tail_bound(jnp.maximum(jnp.minimum(-lower, upper), 0), rows.df)
     log_rare_mass = jnp.minimum(
