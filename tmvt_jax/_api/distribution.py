@@ -31,10 +31,10 @@ from .._driver.programs import run
 from .._driver.values import namespace, refuse, report
 from .._engines.protocol import DEFAULT_N, Effort
 from .._interface.results import Draws, Estimate, Expectation, Proposed, WeightedDraws
-from .._interface.status import Status, first_failure, has_value
+from .._interface.status import Status, has_value
 from .._interface.types import ArrayLike, BoundLike, KeyLike, MatrixLike
-from .._jax.hints import light, medium
 from .._numerics import accurate
+from . import law_steps
 from .pickles import law_attributes, law_state
 from .sample import reported_draws
 
@@ -49,46 +49,6 @@ def _solved(
     law, mass = Law.with_mass(key := as_key(0 if key is None else key), problem, effort)
     report(mass.status)
     return key, problem, frame, law, mass
-
-
-# Even such small steps go through `run`, or JAX would keep a program for each size.
-@medium
-def _log_density(log_pdf: Array, log_mass: Array, status: Array, shape: tuple[int, ...]) -> Array:
-    return jnp.where(has_value(status), log_pdf - log_mass, jnp.nan).reshape(shape)
-
-
-@medium
-def _share(log_part: Array, log_mass: Array, status: Array, shape: tuple[int, ...]) -> Array:
-    share = accurate.exp(jnp.minimum(log_part - log_mass, 0))
-    return jnp.where(has_value(status), share, jnp.nan).reshape(shape)
-
-
-@medium
-def _shifted(logs: Array, shift: Array) -> Array:
-    return logs + shift
-
-
-@light
-def _with_rounding(mean: Expectation, loc: Array) -> Expectation:
-    """Each point is loc and a step from it, which may cancel."""
-    rounding = jnp.finfo(mean.value.dtype).eps / 2 * lax.stop_gradient(loc)
-    return mean._replace(std_error=jnp.hypot(mean.std_error, rounding))
-
-
-@light
-def _normalised(
-    slices: Expectation, mass: Estimate, status: Array, has_density: Array, shape: tuple[int, ...]
-) -> Expectation:
-    flag = jnp.where(has_density & has_value(status), 1, jnp.nan)
-    value, error = slices.value - mass.log_prob, jnp.hypot(slices.std_error, mass.rel_error)
-    status = first_failure(
-        (~has_value(status), status),
-        (~has_density, Status.INVALID_SIGMA),
-        (slices.status != 0, slices.status),
-        (True, status),
-    )
-    value, error = ((flag * x).reshape(shape) for x in (value, error))
-    return Expectation(value, lax.stop_gradient(error), status)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -222,7 +182,7 @@ class TruncatedMVT:
         n = self._as_draw_count(n)
         draws = self._solution.weighted_sample(as_key(key), self._effort._replace(n=n))
         if not self._frame.is_identity:
-            log_weights = run(_shifted, draws.log_weights, -self._log_pinned_units())
+            log_weights = run(law_steps.shifted, draws.log_weights, -self._log_pinned_units())
             draws = draws._replace(log_weights=log_weights)
         draws = restored_draws(draws, self._problem, self._frame)
         report(draws.status)
@@ -274,7 +234,7 @@ class TruncatedMVT:
         law, blur = self._solution, eps / 2 * abs(frame.high)
         values, regular = run(law.engine.log_pdf, law.problem, points, blur)
         refuse("sigma", ~regular, _NO_DENSITY)
-        values = run(_log_density, values, self._mass.log_prob, self.status, shape)
+        values = run(law_steps.log_density, values, self._mass.log_prob, self.status, shape)
         return self._in_callers_units(values)
 
     @overload
@@ -338,8 +298,8 @@ class TruncatedMVT:
         slices = self._solution.log_slices(frame.inward(own, *box), index, self._effort)
         if not frame.is_identity:
             log_units = math.log(2) * frame.power.sum()
-            slices = slices._replace(value=run(_shifted, slices.value, -log_units))
-        result = run(_normalised, slices, self._mass, self.status, has_density, shape)
+            slices = slices._replace(value=run(law_steps.shifted, slices.value, -log_units))
+        result = run(law_steps.normalised, slices, self._mass, self.status, has_density, shape)
         report(result.status)
         return result if as_flag("with_error", with_error) else result.value
 
@@ -355,7 +315,7 @@ class TruncatedMVT:
         points, shape = self._as_points(real_values("x", align_points("x", x, self._labels)))
         log_mass, status = self._solution.log_mass_below(points, self._effort)
         report(status)
-        return run(_share, log_mass, self._mass.log_prob, self.status, shape)
+        return run(law_steps.share, log_mass, self._mass.log_prob, self.status, shape)
 
     @public
     def expect(self, f: Callable[[Array], Any], *, order: ArrayLike = 0.0) -> Expectation:
@@ -387,7 +347,9 @@ class TruncatedMVT:
             >>> print(f"{law.mean().value[0]:.3f}")  # Exact in one or two dimensions.
             0.798
         """
-        result = run(_with_rounding, self._solution.moment(1, self._effort), self._problem.loc)
+        result = run(
+            law_steps.with_rounding, self._solution.moment(1, self._effort), self._problem.loc
+        )
         result = restored_point(result, self._frame)
         report(result.status)
         return result
@@ -419,7 +381,7 @@ class TruncatedMVT:
         _, regular = run(law.engine.log_pdf, law.problem, self._problem.loc[None], blur)
         refuse("sigma", ~regular, _NO_DENSITY)
         mean = law.mean_log_pdf(self._effort)
-        result = run(_normalised, mean, self._mass, self.status, regular, ())
+        result = run(law_steps.normalised, mean, self._mass, self.status, regular, ())
         report(result.status)
         return result._replace(value=-self._in_callers_units(result.value))
 
@@ -431,7 +393,7 @@ class TruncatedMVT:
         if self._frame.is_identity:
             return log_density
         shift = self._log_pinned_units() - math.log(2) * self._frame.power.sum()
-        return run(_shifted, log_density, shift)
+        return run(law_steps.shifted, log_density, shift)
 
     def _log_pinned_units(self) -> Array:
         """The mass is a density in the sides of zero width, and has their units."""

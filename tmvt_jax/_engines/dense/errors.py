@@ -137,6 +137,7 @@ def unseen(rows: Rows, factor: Factor, saddle: Saddle, n: Array) -> tuple[Array,
     # A multiple of its target's row only narrows that interval, exactly.
     turned = jnp.linalg.norm(system.coupling - system.coupling[system.target], axis=1)
     sharpness = jnp.where(system.pivot | (turned > 1e-6), sharpness, 0)
+    # A sum undoes the order of the slots, since a sort would be a kernel of its own.
     by_row = jnp.where(slots[None] == jnp.arange(len(slots))[:, None], typical[None], 0).sum(1)
     clearance = jnp.maximum(clearance, take(_clearance_within_others(rows, by_row, s), slots))
     given_region = tail_bound(clearance, rows.df)
