@@ -51,6 +51,7 @@ class Accuracy(NamedTuple):
 
     n points miss what has probability under 1 / n. If the weight changes by a share `sharpness`
     there, that is a relative error of sharpness / n, though never more than the rare mass in all.
+    Only the effective points count, since the weights that change may be the large ones.
     """
 
     rtol: Array  # Zero asks for no doubling.
@@ -110,7 +111,7 @@ def _summarise(tally: Tally, accuracy: Accuracy, first: Segment, *, kind: str) -
         of_logs = replicate_error(accurate.log(means + 1e-30), count=streams)
         seen = jnp.maximum(seen, jnp.sqrt(accurate.expm1(of_logs**2 * streams) / streams))
     at_most = accurate.exp(accuracy.log_rare_mass - lax.stop_gradient(log_mean))
-    unseen = jnp.fmin(accuracy.sharpness / size, at_most)
+    unseen = jnp.fmin(accuracy.sharpness * jnp.maximum(second_moment, 1) / size, at_most)
     effective_size = jnp.where(mean > 0, size / second_moment, 0)
     return Integral(log_mean, jnp.sqrt(seen**2 + unseen**2), effective_size, n)
 
