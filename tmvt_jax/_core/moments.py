@@ -38,6 +38,9 @@ class Weighting(Protocol):
     def rounding(self, log_weight: Array) -> Array:
         """Of a log weight of this size."""
 
+    def sharpness(self, n: Array) -> Array:
+        """That of `Accuracy`: the share by which the weight may jump unseen by n points."""
+
     def points(self, key: Array, *, streams: int, qmc: bool) -> Points: ...
 
     def draw(self, u: Uniforms) -> tuple[Array, Array]:
@@ -196,6 +199,9 @@ def expectation(
     floor = weighting.rounding(tally.log_peak) * spread + 2 * eps * jnp.abs(value)
     if loc is not None:  # Each point is rounded at the size of loc, which is a variance of its own.
         floor = jnp.hypot(floor, jnp.diag((eps * (jnp.abs(loc) + jnp.abs(weighting.centre))) ** 2))
+    # The weight may jump too. That is at the region's edge, where a term is two spreads off.
+    one_point = square[0] / mass[0] ** 2 / n.astype(value.dtype)
+    floor = jnp.hypot(floor, weighting.sharpness(n) * one_point * 2 * spread)
     if may_jump:
         floor = jnp.hypot(floor, _unseen_jump(tally, spread))
     # If one stream has all the weight, leaving it out leaves nothing.

@@ -45,13 +45,20 @@ def test_a_corner_that_no_point_meets_is_allowed_for_beside_unrelated_rows(unrel
         assert abs(estimate.log_prob - truth) < 4 * estimate.rel_error < 0.01
 
 
+# The second row cuts off most of the first one's tail, so the weight jumps in one coordinate.
+SLAB = [-0.714, -np.inf, -1.1, -3], [np.inf, -0.21, np.inf, 0.3], factor_sigma(np.full(4, 1 - 5e-9))
+
+
 def test_a_jump_on_which_all_streams_agree_does_not_end_the_doubling():
-    """The second row cuts off most of the first one's tail, so the other weights are large."""
-    loadings = np.full(4, 1 - 5e-9)
-    lower, upper = [-0.714, -np.inf, -1.1, -3], [np.inf, -0.21, np.inf, 0.3]
     truth = np.log(stats.norm.cdf(-0.21) - stats.norm.cdf(-0.714))
-    runs = [
-        tmvt.probability(key, lower, upper, factor_sigma(loadings), n=256, rtol=0.004)
-        for key in range(400)
-    ]
+    runs = [tmvt.probability(key, *SLAB, n=256, rtol=0.004) for key in range(400)]
     assert max(abs(run.log_prob - truth) / run.rel_error for run in runs) < 5
+
+
+def test_moments_allow_for_a_jump_on_which_all_streams_agree():
+    truth = stats.truncnorm(-0.714, -0.21)
+    for key in range(100):
+        law = tmvt.TruncatedMVT(*SLAB, key=key)
+        mean, cov = law.mean(), law.cov()
+        assert (abs(mean.value - truth.mean()) < 5 * mean.std_error).all()
+        assert (abs(cov.value - truth.var()) < 5 * cov.std_error).all()

@@ -24,7 +24,7 @@ from ..._numerics.approximations import normal_quantile
 from ..._numerics.linear import cholesky, choose_tree, diagonal, matmul, solve
 from ..._numerics.student import is_normal
 from ..protocol import Inside
-from .errors import weight_noise
+from .errors import unseen, weight_noise
 from .pilot import fitted_proposals
 from .rules import LOOKAHEAD
 from .solution import Solution, tilting_proposal, weighting_status
@@ -48,6 +48,9 @@ class _Weighting(NamedTuple):
 
     def rounding(self, log_weight: Array) -> Array:
         return weight_noise(self.solution.factor, self.solution.saddle)
+
+    def sharpness(self, n: Array) -> Array:
+        return unseen(self.solution.rows, self.solution.factor, self.solution.saddle, n)[0]
 
     def points(self, key: Array, *, streams: int, qmc: bool) -> Points:
         free = coordinates.free_dimensions(self.solution.problem)

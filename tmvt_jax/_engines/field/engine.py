@@ -28,6 +28,14 @@ _NO_GRADIENT = (
 )
 
 
+def _tails(field: Field) -> Array:
+    """For each node, a bound on the chance that it leaves its interval."""
+    box = lax.stop_gradient(field.box)
+    clearance = jnp.maximum(jnp.minimum(-box.lower, box.upper), 0)
+    tails = tail_bound(jnp.minimum(clearance * lax.rsqrt(field.root.variance), 1e15), field.df)
+    return jnp.where(box.bounded, tails, 0)
+
+
 class _FieldWeighting(NamedTuple):
     field: Field
     weights: Any
@@ -36,6 +44,9 @@ class _FieldWeighting(NamedTuple):
 
     def rounding(self, log_weight: Array) -> Array:
         return jnp.finfo(log_weight.dtype).eps * (16 + jnp.abs(log_weight))
+
+    def sharpness(self, n: Array) -> Array:
+        return hidden_share(_tails(self.field).max(), n)
 
     def points(self, key: Array, *, streams: int, qmc: bool) -> Points:
         return self.weights.points(key, streams=streams, qmc=qmc)
@@ -67,11 +78,8 @@ class FieldEngine(Inside):
     @medium
     def integrand(self, options: tuple[Array, Array]) -> Integration:
         """Near 1 a rare crossing may hide. The sum of the tails bounds all of them."""
-        (rtol, n), field, box = options, self.field, lax.stop_gradient(self.field.box)
-        clearance = jnp.maximum(jnp.minimum(-box.lower, box.upper), 0)
-        tails = tail_bound(jnp.minimum(clearance * lax.rsqrt(field.root.variance), 1e15), field.df)
+        (rtol, n), field, tails = options, self.field, _tails(self.field)
         target = sampling_target(rtol, jnp.zeros(()), field.status == 0)
-        tails = jnp.where(box.bounded, tails, 0)
         accuracy = Accuracy(target, hidden_share(tails.max(), n), accurate.log(tails.sum()))
         return Integration(self.weights(), accuracy, plan_of(field))
 
