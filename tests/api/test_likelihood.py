@@ -59,6 +59,18 @@ def test_three_censored_coordinates_are_exact_under_the_normal():
     assert fit.std_error < 1e-7
 
 
+def test_the_error_of_one_row_allows_for_a_corner_that_no_point_meets():
+    """The second bound cuts off the farthest 0.3% of the first one's tail."""
+    lower, upper = np.array([[1.72, -inf, 0.7, -inf, 1.2], [inf, 3.67, 4.7, 4, inf]])
+    factor = np.linspace(0, 6, 2001)
+    a, b = ((x - 0.99**0.5 * factor[:, None]) / 0.1 for x in (lower, upper))
+    density = stats.norm.pdf(factor) * (special.ndtr(b) - special.ndtr(a)).prod(1)
+    truth = np.log(np.trapezoid(density, factor))
+    for key in range(100):
+        fit = tmvt.log_likelihood(key, lower[None], upper[None], structured(5, 0.99))
+        assert abs(fit.total - truth) < 5 * fit.std_error < 0.1
+
+
 def test_observed_rows_have_scipys_density():
     x = 30 * np.random.default_rng(0).normal(size=(7, 5))
     for df, law in (

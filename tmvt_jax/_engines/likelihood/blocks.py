@@ -65,7 +65,17 @@ def _tally(
     )
 
 
-def _summarise(blocks: Blocks, tally: Tally, wanted: Array, least: Any) -> tuple[RowMass, list]:
+def _sharpness(weights: Weights) -> Array:
+    """That of `Accuracy`. A row that the earlier ones nearly decide may cut off a corner."""
+    # The variance that they give the steepest row, over its own. The constants are fitted to
+    # intervals under correlations from 0.5 to 0.999, and leave the typical error nearly as it was.
+    earlier = (weights.system.coupling**2).sum(1).max()
+    return 0.3 * earlier / (earlier + 15)
+
+
+def _summarise(
+    blocks: Blocks, tally: Tally, weights: Weights, wanted: Array, least: Any
+) -> tuple[RowMass, list]:
     """The first `least` blocks show the error."""
     count, n = jnp.where(wanted > least, wanted, least), least * blocks.size
     (mean, parts, gradient), taken = tally.linear, jnp.maximum(tally.length, 1).astype(count.dtype)
@@ -76,7 +86,8 @@ def _summarise(blocks: Blocks, tally: Tally, wanted: Array, least: Any) -> tuple
     # One heavy point may be all of the error, and need not lie among those that show it.
     largest_share = 1 / (mean * taken)
     heavy = jnp.where(largest_share > blocks.heavy, largest_share, 0)
-    variance = lax.stop_gradient(jnp.maximum(error**2 * (least / count) ** (2 * RATE), heavy**2))
+    variance = (error**2 + (_sharpness(weights) / n) ** 2) * (least / count) ** (2 * RATE)
+    variance = lax.stop_gradient(jnp.maximum(variance, heavy**2))
     gradient = [leaf / mean for leaf in gradient]
     if gradient:
         gradient[-1] = jnp.where(wanted > least, gradient[-1] - 1 / count, 0)
@@ -93,7 +104,7 @@ def _until_met(
 ) -> tuple[RowMass, list[Array]]:
     def attempt(least: Array) -> tuple[RowMass, list[Array]]:
         tally = _tally(blocks, with_gradient, weights, points, wanted, least)
-        return _summarise(blocks, tally, wanted, least)
+        return _summarise(blocks, tally, weights, wanted, least)
 
     def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
         """The next number of blocks, or 0 to stop."""
@@ -117,7 +128,7 @@ def _mean(blocks: Blocks, with_gradient: bool, moving: Any, key: Array, rtol: An
         return until_met(weights, points, wanted, rtol)
     # Rows take turns at the points alone. Every step that they share saves a launch for each.
     tally = problem_by_problem(partial(_tally, blocks, with_gradient, least=blocks.least))
-    return _summarise(blocks, tally(weights, points, wanted), wanted, blocks.least)
+    return _summarise(blocks, tally(weights, points, wanted), weights, wanted, blocks.least)
 
 
 def row_mass(blocks: Blocks, weights: Weights, wanted: Array, key: Array, rtol: Any) -> RowMass:
