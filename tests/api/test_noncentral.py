@@ -119,3 +119,12 @@ def test_labels_and_bad_values():
             tmvt.sample(KEY, LOWER, UPPER, SIGMA, df, noncentrality=[0, np.nan, 0, 0])
     with pytest.raises(ValueError, match="no variance"):
         tmvt.probability(KEY, 0, 1, np.diag([1, 0]), 4, noncentrality=1)
+
+
+def test_a_bound_that_many_points_meet_leaves_the_error_sharp():
+    loadings, delta = np.full(6, 0.1), np.linspace(0, 1, 6)
+    problem = -1, 2, factor_sigma(loadings), 2
+    runs = [tmvt.probability(key, *problem, noncentrality=delta, n=2048) for key in range(32)]
+    truth = factor_log_prob(loadings, -1, 2, 2, delta)
+    actual, reported = np.transpose([(run.log_prob - truth, run.rel_error) for run in runs])
+    assert 0.6 < np.linalg.norm(reported) / np.linalg.norm(actual) < 3

@@ -104,7 +104,10 @@ def _clearance_within_others(rows: Rows, typical: Array, s: Array) -> Array:
     The rest of the region may have pushed it part of the way, which the typical point shows.
     """
     far, rho = infinity(rows.lower) ** 0.25, rows.correlation
-    lower, upper = jnp.clip(rows.lower, -far, far), jnp.clip(rows.upper, -far, far)
+    lower, upper = rows.lower, rows.upper
+    if rows.shift is not None:  # At the typical scale, a shift only moves the bounds.
+        lower, upper, typical = lower - rows.shift / s, upper - rows.shift / s, typical - rows.shift
+    lower, upper = jnp.clip(lower, -far, far), jnp.clip(upper, -far, far)
     ends = rho * lower[None], rho * upper[None]
     to_lower = jnp.where((lower > -far)[:, None], jnp.minimum(*ends) - lower[:, None], far)
     to_upper = jnp.where((upper < far)[:, None], upper[:, None] - jnp.maximum(*ends), far)
@@ -131,21 +134,21 @@ def unseen(rows: Rows, factor: Factor, saddle: Saddle, n: Array) -> tuple[Array,
     # The 6 is fitted to the audit: it leaves the error of smooth problems nearly as it was.
     sharpness = jnp.where(system.pivot, jnp.minimum(earlier * ((1 + near) / 6) ** 2, 1), 1)
     sharpness = jnp.where((lower > -far) | (upper < far), sharpness, 0)
-    if rows.shift is not None:  # The scale then moves each row by an amount without bound.
-        return sharpness.max(), jnp.zeros(())
+    if rows.shift is None:  # A multiple of its target's row then only narrows that interval.
+        turned = jnp.linalg.norm(system.coupling - system.coupling[system.target], axis=1)
+        sharpness = jnp.where(system.pivot | (turned > 1e-6), sharpness, 0)
 
-    # A multiple of its target's row only narrows that interval, exactly.
-    turned = jnp.linalg.norm(system.coupling - system.coupling[system.target], axis=1)
-    sharpness = jnp.where(system.pivot | (turned > 1e-6), sharpness, 0)
     # A sum undoes the order of the slots, since a sort would be a kernel of its own.
     by_row = jnp.where(slots[None] == jnp.arange(len(slots))[:, None], typical[None], 0).sum(1)
     clearance = jnp.maximum(clearance, take(_clearance_within_others(rows, by_row, s), slots))
     given_region = tail_bound(clearance, rows.df)
+    # A steep row may matter only in a layer beside an earlier row's bound.
+    chance = jnp.where(system.pivot, jnp.minimum(given_region, 2 / steepness), 0)
+    hidden = (sharpness * hidden_share(chance, n)).max()
+    if rows.shift is not None:  # The scale then moves each row by an amount without bound.
+        return hidden, jnp.zeros(())
     overall = tail_bound(jnp.maximum(jnp.minimum(-lower, upper), 0), rows.df)
-    log_rare_mass = jnp.minimum(
+    return hidden, jnp.minimum(
         accurate.log((sharpness * overall).sum()),
         accurate.log((sharpness * given_region).sum()) + saddle.psi,
     )
-    # A steep row may matter only in a layer beside an earlier row's bound.
-    chance = jnp.where(system.pivot, jnp.minimum(given_region, 2 / steepness), 0)
-    return (sharpness * hidden_share(chance, n)).max(), log_rare_mass
