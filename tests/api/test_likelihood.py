@@ -71,6 +71,17 @@ def test_the_error_of_one_row_allows_for_a_corner_that_no_point_meets():
         assert abs(fit.total - truth) < 5 * fit.std_error < 0.1
 
 
+@pytest.mark.parametrize("half_lines", [True, False])
+def test_nearly_equal_coordinates_have_the_mass_of_their_common_interval(half_lines):
+    rng = np.random.default_rng(0)
+    lower, upper = rng.normal(size=(40, 1)) + [[[-1]], [[1]]] * rng.uniform(0.3, 4, (2, 40, 5))
+    upper = np.full_like(upper, inf) if half_lines else upper
+    fit = tmvt.log_likelihood(KEY, lower, upper, structured(5, 1 - 1e-6))
+    truth = np.log(special.ndtr(upper.min(1)) - special.ndtr(lower.max(1)))
+    assert np.abs(fit.log_prob - truth).max() < 0.02
+    assert not np.any(fit.status)
+
+
 def test_observed_rows_have_scipys_density():
     x = 30 * np.random.default_rng(0).normal(size=(7, 5))
     for df, law in (

@@ -9,7 +9,7 @@ from .run import keep_compiled_code, run
 from .verdicts import failures
 
 # Nothing may be fitted to this seed's problems, so that its figures can be quoted.
-HELD_OUT_SEED = 2028
+HELD_OUT_SEED = 2029
 
 
 def parse_options():

@@ -16,6 +16,7 @@ from jax import Array, lax
 from ..._core.kernel import radius
 from ..._core.problem.factor import System, unit_rows
 from ..._jax.hints import between_stages, materialise
+from ..._numerics import accurate
 from ..._numerics.approximations import at_least, at_most
 from ..._numerics.interval import frame
 from ..._numerics.linear import cholesky_and_inverse, matmul
@@ -47,6 +48,15 @@ def _left_by_a_net(size: int) -> np.ndarray:
     return weights
 
 
+def _within_interval(reach: Array, lower: Array, upper: Array) -> Array:
+    """A secant's length, cut smoothly to end just beyond the farther bound.
+
+    If it went on, a steep row's parabola would be far narrower than its interval.
+    """
+    farthest = accurate.logaddexp(at_most(-lower, 1e12), at_most(upper, 1e12)) + 0.5
+    return reach * lax.rsqrt(jnp.sqrt(1 + (reach / farthest) ** 4))
+
+
 def secant_sites(system: System, saddle: Saddle) -> tuple[Fit, Array]:
     """For independent rows. Also the interaction that they leave in the log weights.
 
@@ -67,12 +77,16 @@ def secant_sites(system: System, saddle: Saddle) -> tuple[Fit, Array]:
         steep = jnp.sqrt((((shrinkage - precision / (1 + precision)) * variance) ** 2).sum() + 1e-4)
         deviations = _REACH[0] + (_REACH[1] - _REACH[0]) * steep / (1 + steep)
         # A shorter secant would show rounding.
-        reach = between_stages(jnp.sqrt(deviations**2 * variance + 0.25))
+        reach = jnp.sqrt(deviations**2 * variance + 0.25)
+        if not system.facts.half_lines:
+            reach = _within_interval(reach, lower[0], upper[0])
+        reach = between_stages(reach)
         moves = jnp.array([[1.0], [-1.0]]) * reach[None]
         _, near, width = frame(lower - moves, upper - moves, jnp.broadcast_to(span, moves.shape))
         log_mass = quick_log_mass(materialise(near), None if system.facts.half_lines else width)
         drops = saddle.law.log_mass[None] + saddle.multiplier[None] * moves - log_mass
-        curvatures = at_most(at_least(between_stages(2 * drops / reach[None] ** 2), 1e-4), 1)
+        # A steep row passes on any curvature many times over, so the floor is on the drop.
+        curvatures = at_most(between_stages(2 * at_least(drops, 1e-4) / reach[None] ** 2), 1)
         # A smooth maximum, since the estimate must have no kinks.
         variances = 1 / curvatures - 1 + variance_floor(rows)[None]
         largest = lax.stop_gradient(variances.max(0))
