@@ -104,7 +104,11 @@ def traced_once(f: Callable[..., Any], *primals: Any) -> Any:
     does not look inside a custom rule.
     """
     program, shapes = jax.make_jaxpr(f, return_shape=True)(*primals)
-    whole = _Rule(flat := jaxpr_as_fun(program))
+
+    def flat(*leaves: Array) -> list[Array]:  # Of a partial, JAX would print the whole program.
+        return jaxpr_as_fun(program)(*leaves)
+
+    whole = _Rule(flat)
     whole.defjvp(partial(_jvp, count=0, function=flat), symbolic_zeros=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), whole(*jax.tree.leaves(primals)))
 
