@@ -12,11 +12,12 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 import tmvt_jax as tmvt
 from tmvt_jax._core.kernel import sweep
 from tmvt_jax._driver import functions, programs
-from tmvt_jax._jax import batches, hints, loops, products, rules
+from tmvt_jax._jax import batches, hints, layout, loops, once, products
 
 from . import closed_forms
 from .batches import probit_data
@@ -104,8 +105,9 @@ HINTS: dict[str, tuple[Any, list[tuple[Any, Any]]]] = {
     "Packed": (gradient, [(loops.Packed, Unpacked)]),
     "traced_once": (
         partial(gradient, "log_likelihood"),
-        [(rules.traced_once, lambda f, *x: f(*x))],
+        [(once.traced_once, lambda f, *x: f(*x))],
     ),
+    "batch_last": (training_step, [(layout.with_batch_last, lambda f, *x: jaxpr_as_fun(f)(*x))]),
     "add_product": (weighted_gradient, [(sweep._add_product, sweep._add_product.fun)]),
     "product": (training_step, [(products.product, partial(jnp.matmul, precision="highest"))]),
     "knowing_its_batch": (

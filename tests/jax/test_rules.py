@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 
 import tmvt_jax as tmvt
-from tmvt_jax._jax.rules import guarded, lasting_jvp, traced_once
+from tmvt_jax._jax.once import traced_once
+from tmvt_jax._jax.rules import guarded, lasting_jvp
 
 from ..judges import KEY, approx
 

@@ -28,7 +28,7 @@ from jax import Array, lax
 from .._interface.platform import on_cpu
 from .._jax.batches import is_batched
 from .._jax.hints import FEW_ROWS
-from .._jax.rules import traced_once
+from .._jax.once import traced_once
 from .._jax.settings import with_callers_settings
 from .traces import recalled, size_of
 from .values import is_concrete, under_jit

@@ -46,7 +46,8 @@ def estimate(key: Array, problem: Problem, request: Request, solved: Any = None)
     request = request._replace(plan=with_known_rule(request.plan))
     if not request.strict:
         forgiven, singular = forgiving(problem)
-        *values, plan = _best(estimate_once, key, forgiven, request, solved)
+        attempt = estimate_once if problem.facts.eager else _without_leaks
+        *values, plan = _best(attempt, key, forgiven, request, solved)
         best = Estimate._make([*values, None])
         return run(leniently, problem, best, singular, request.outside)._replace(plan=plan)
     if problem.facts.eager or (solved is not None and not request.retry):

@@ -23,8 +23,7 @@ _MOST_STORED = 2**20  # Numbers in the rows' gradients in what they share.
 
 @partial(with_own_gradient, product=partial(run, rows.by_row))
 def _terms(static: tuple[Known, int], with_gradient: bool, given: rows.Given, key: Array) -> Any:
-    of_all = partial(run, rows.of_all_rows, *static, with_gradient)
-    return in_a_rule(of_all, given, key) if with_gradient else of_all(given, key)
+    return in_a_rule(partial(run, rows.of_all_rows, *static, with_gradient), given, key)
 
 
 def _with_total(known: Known, size: int, key: Array, given: rows.Given) -> tuple[Term, Array]:

@@ -203,7 +203,8 @@ def _jvp(primals: Sequence, tangents: Sequence, *, program: ClosedJaxpr, handlin
     return results, _merged([ad.Zero(x.aval) for x in still], floats, moved)
 
 
-def _transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr, handling: Any) -> list:
+def transposed(call: Any, program: ClosedJaxpr, cotangents: Sequence, operands: Sequence) -> list:
+    """The cotangents of a linear program's operands. call(f, values) runs its transpose."""
     linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x)]
     fixed = [k for k in range(len(operands)) if k not in linear]
     used = [k for k, c in enumerate(cotangents) if not isinstance(c, ad.Zero)]
@@ -219,7 +220,11 @@ def _transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr, handl
         return jax.linear_transpose(of_linear, *zeros)(list(values[len(fixed) :]))
 
     values = [operands[k] for k in fixed] + [cotangents[k] for k in used]
-    return _merged([None] * len(operands), linear, in_one_piece(pulled, values, handling))
+    return _merged([None] * len(operands), linear, call(pulled, values))
+
+
+def _transpose(cotangents: Sequence, *operands: Any, program: ClosedJaxpr, handling: Any) -> list:
+    return transposed(partial(in_one_piece, handling=handling), program, cotangents, operands)
 
 
 def _in_turns(

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator
 from itertools import chain
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
@@ -96,6 +97,18 @@ def equations(program: Any) -> Iterator[Any]:
             yield from (eqn, *equations(list(eqn.params.values())))
     elif isinstance(program, tuple | list):
         yield from chain.from_iterable(map(equations, program))
+
+
+def apply_equation(jaxpr: Any, equation: Any, *operands: Any) -> list[Any]:
+    """As a jaxpr of its own, since versions of JAX differ in how a primitive is bound."""
+    inputs = [Var(x.aval) for x in equation.invars]
+    alone = jaxpr.replace(
+        constvars=inputs,
+        invars=[],
+        eqns=[equation.replace(invars=inputs)],
+        outvars=equation.outvars,
+    )
+    return jax.core.eval_jaxpr(alone, operands)
 
 
 def has_custom_rules(program: Any) -> bool:

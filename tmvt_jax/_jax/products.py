@@ -41,6 +41,15 @@ def _on_cpu(a: Array, b: Array) -> Array:
     return sum(rest, first)
 
 
+def reversed_product(a: Array, b: Array) -> Array:
+    """product(a.T, b.T).T on a CPU, for a batch on the last axes (`layout.py`)."""
+    if a.ndim == 2:
+        return _plain(b, a)
+    a, b = materialise(a), materialise(b)
+    first, *rest = (a[None, k] * b[:, k, None] for k in range(len(a)))
+    return sum(rest, first)
+
+
 def _batch(batch: Any, operands: Any, axes: Any) -> tuple[Array, Any]:
     (a, b), (a_axis, b_axis) = operands, axes
     if a_axis is None and b_axis is None:

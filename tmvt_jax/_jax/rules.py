@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .settings import own_settings
@@ -63,7 +63,7 @@ def _results(*operands: Any, count: int, function: Flat) -> Sequence[Any]:
     return operands[:count]
 
 
-def _jvp(primals: Sequence, tangents: Sequence, *, count: int, function: Flat) -> Any:
+def jvp_of(primals: Sequence, tangents: Sequence, *, count: int, function: Flat) -> Any:
     arguments = dict(enumerate(primals[count:]))
     moving = {k: t for k, t in enumerate(tangents[count:]) if not isinstance(t, _ZEROS)}
 
@@ -93,24 +93,8 @@ _results_of.multiple_results = True
 _results_of.def_impl(_results)
 _results_of.def_abstract_eval(_results)
 mlir.register_lowering(_results_of, lambda _, *operands, **named: _results(*operands, **named))
-ad.primitive_jvps[_results_of] = _jvp
+ad.primitive_jvps[_results_of] = jvp_of
 batching.fancy_primitive_batchers[_results_of] = _batch
-
-
-def traced_once(f: Callable[..., Any], *primals: Any) -> Any:
-    """f(*primals), within a derivative rule.
-
-    Reverse mode would search every jit and loop of f for tangents, and so trace it all again. It
-    does not look inside a custom rule.
-    """
-    program, shapes = jax.make_jaxpr(f, return_shape=True)(*primals)
-
-    def flat(*leaves: Array) -> list[Array]:  # Of a partial, JAX would print the whole program.
-        return jaxpr_as_fun(program)(*leaves)
-
-    whole = _Rule(flat)
-    whole.defjvp(partial(_jvp, count=0, function=flat), symbolic_zeros=True)
-    return jax.tree.unflatten(jax.tree.structure(shapes), whole(*jax.tree.leaves(primals)))
 
 
 def with_own_gradient(f: Callable[..., Any], product: Callable[..., Any] | None = None) -> Any:
@@ -160,18 +144,20 @@ def guarded(
 ) -> Callable[..., tuple[Any, Array]]:
     """`attempt` gives a result and whether it is sound. If not, no cotangent passes through it.
 
-    The derivative rule finds its primal values by call(f, *primals).
+    The value, and each half of the derivative rule, is found by call(f, *arguments).
     """
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        (result, sound), push = call(partial(jax.linearize, attempt), *primals)
-
+    def pushed(push: Callable[..., Any], sound: Array, tangents: tuple) -> Any:
         def masked(x: Array) -> Array:
             return x if x.dtype == jax.dtypes.float0 else jnp.where(sound, x, 0)
 
-        return (result, sound), push(*jax.tree.map(masked, tangents))
+        return push(*jax.tree.map(masked, tangents))
 
-    shielded = lasting_jvp(attempt)
+    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        (result, sound), push = call(partial(jax.linearize, attempt), *primals)
+        return (result, sound), call(pushed, push, sound, tangents)
+
+    shielded = lasting_jvp(lambda *primals: call(attempt, *primals))
     shielded.defjvp(rule)
     return shielded
 

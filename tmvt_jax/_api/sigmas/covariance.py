@@ -15,7 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal
+
+from ..._jax.jaxprs import apply_equation
 
 Kernel = Callable[[Array, Array], Any]
 
@@ -80,7 +82,7 @@ def _run(closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
 
 
 def _step(jaxpr: Any, equation: Any, operands: list[_Value]) -> list[_Value]:
-    name, apply = equation.primitive.name, partial(_apply, jaxpr, equation)
+    name, apply = equation.primitive.name, partial(apply_equation, jaxpr, equation)
     if name == "jit":
         return _run(equation.params["jaxpr"], operands)
     arrays, remainders = [x.array for x in operands], [x.remainder for x in operands]
@@ -97,15 +99,3 @@ def _step(jaxpr: Any, equation: Any, operands: list[_Value]) -> list[_Value]:
         (elsewhere,) = apply(jnp.where(zero, 1, base), *power)
         return [_Value(jnp.where(zero, at_zero, elsewhere), True)]
     return [_Value(array, True) for array in apply(*arrays)]
-
-
-def _apply(jaxpr: Any, equation: Any, *operands: Any) -> list[Any]:
-    """As a jaxpr of its own, since versions of JAX differ in how a primitive is bound."""
-    inputs = [Var(x.aval) for x in equation.invars]
-    alone = jaxpr.replace(
-        constvars=inputs,
-        invars=[],
-        eqns=[equation.replace(invars=inputs)],
-        outvars=equation.outvars,
-    )
-    return jax.core.eval_jaxpr(alone, operands)
