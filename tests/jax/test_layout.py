@@ -21,17 +21,21 @@ def row_by_row(x):
     return lax.fori_loop(0, 3, lambda k, y: put(y, jnp.sin(pick(y, k)) + x[0], k + 1), x)
 
 
+def two_sums(x):
+    return lax.reduce((x, x * x), (0.0, 0.0), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+
+
 # Of a (4, 5) matrix.
 PROGRAMS = {
     "broadcasts": lambda x: jnp.where(x > 0, x[:, :1] * TABLE, x[:1] ** 2)[:, None] + x[None],
     "reductions": lambda x: (x.sum(0), x.max(1), x.sum(), x.argmax(1), (x > 1).any(0)),
-    "sums together": lambda x: lax.reduce((x, x * x), (0.0, 0.0), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)),
+    "sums together": two_sums,
     "products": lambda x: (matmul(x, x.T), matmul(x, x[0]), matmul(x, TABLE.T), matmul(TABLE, x.T)),
     "no rule": lambda x: (jnp.sort(x), jnp.cumsum(x, 0), x.reshape(2, 10), x[x.argmax() % 4]),
     "while": until_large,
     "loop": row_by_row,
     "scan": lambda x: lax.scan(lambda total, row: (total + row, total * row), x[0], x),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("batch", [(1,), (17,), (17, 3), (3, 17)])

@@ -75,9 +75,8 @@ def _is_loop(eqn: JaxprEqn) -> bool:
     """A while loop, or a scan that has only a state."""
     if eqn.primitive.name != "scan":
         return eqn.primitive.name == "while"
-    body = eqn.params["jaxpr"]
-    shapes = [x.aval.shape for x in (*eqn.invars, *eqn.outvars)]
-    return shapes == [x.shape for x in (*body.in_avals, *body.out_avals)]
+    outer, inner = ((*x.invars, *x.outvars) for x in (eqn, eqn.params["jaxpr"].jaxpr))
+    return [x.aval.shape for x in outer] == [x.aval.shape for x in inner]
 
 
 def _loop(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
