@@ -102,6 +102,11 @@ def assert_close(estimate, log_prob, slack=1e-6, *, most_error=None):
     assert abs(estimate.log_prob - log_prob) < 5 * estimate.rel_error + slack, (estimate, log_prob)
 
 
+def optimised(f):
+    """`jax.jit`, for a program that would run for longer than the suite saves on compiling it."""
+    return jax.jit(f, compiler_options={"xla_backend_optimization_level": 1})
+
+
 def run_python(*arguments, **environment):
     """Start a fresh interpreter in the repository, with XLA as users have it."""
     clean = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}

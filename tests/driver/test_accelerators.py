@@ -6,17 +6,16 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from jax import export
 
 import tmvt_jax as tmvt
 from tmvt_jax._driver import draws as quota
-from tmvt_jax._jax import batches
 from tmvt_jax.numpyro import TruncatedMultivariateT
 
 from ..judges import KEY, LOWER, UPPER, assert_close, structured
 from ..platforms import as_on
 from ..reference_values import VALUES
-from .calls import CALLS, SIGMA, SMOOTH, cases
+from .batches import KEYS, NUMBERS, jitted_batch, lowered_for
+from .calls import SIGMA
 
 
 def test_the_papers_problems():
@@ -46,22 +45,6 @@ def test_the_saddle_point_is_a_cpus(problem):
         found = tmvt.probability(KEY, *problem, method="tilting")
     assert found.log_upper_bound == pytest.approx(float(expected.log_upper_bound), abs=1e-3)
     assert_close(found, expected.log_prob, most_error=1.2 * expected.rel_error)
-
-
-def batch_of(name, gradient):
-    f = jax.vmap(CALLS[name], (None, 0))
-    return jax.value_and_grad(lambda key, a: f(key, a).sum(), 1) if gradient else f
-
-
-@pytest.mark.parametrize("name", cases(CALLS, ["truncated_normal"]))
-def test_a_batch_that_takes_turns_gives_a_cpus_results(name):
-    numbers = np.linspace(0.9, 1.2, 3)
-    expected = jax.jit(batch_of(name, name in SMOOTH))(KEY, numbers)
-    with as_on("gpu in turns"), mock.patch.object(batches, "_MOST_ENTRIES", 100):
-        found = jax.jit(batch_of(name, name in SMOOTH))(KEY, numbers)
-    # Islands are larger, so other points are resampled together.
-    rtol = 0.3 if name in ("precision", "vecchia") else 1e-6
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol), found, expected)
 
 
 def log_prob(loc):
@@ -105,18 +88,12 @@ def test_a_round_of_the_sampler_fills_the_device(problems, fewest):
     assert fewest <= seen.call_args.args[0].batch <= 2 * fewest
 
 
-@pytest.mark.parametrize("name", cases(CALLS, ["probability"]))
-def test_lowers_for_accelerators(name, precision):
-    """`make test-devices` goes on to compile them. A TPU has float32 alone."""
+def test_a_gradient_lowers_for_accelerators(precision):
+    """A TPU has float32 alone."""
     platform, platforms = ("gpu", ["cuda"]) if precision == "float64" else ("tpu", ["cuda", "tpu"])
     with as_on(platform):
-        exported = export.export(jax.jit(batch_of(name, name in SMOOTH)), platforms=platforms)
-        text = exported(KEY, np.ones(2)).mlir_module()
-    assert not re.search("callback|infeed|outfeed|lapack", text)
-    assert ("xf64>" in text) == (precision == "float64")
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    if platform == "tpu" and name == "probability":
-        assert not re.search(r"stablehlo\.(log|exponential)", text)
+        text = lowered_for(platforms, jitted_batch("probability"), KEYS, NUMBERS, 1.0)
+    assert platform == "gpu" or not re.search(r"stablehlo\.(log|exponential)", text)
 
 
 def test_messages_say_what_a_tpu_lacks(float32):

@@ -1,90 +1,29 @@
-"""Inside a caller's mesh, every call gives what it gives on one device."""
-
-from contextlib import nullcontext
-from functools import cache
+"""Inside a caller's mesh, a call gives what it gives on one device."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import tmvt_jax as tmvt
 from tmvt_jax.numpyro import CensoredMultivariateT, TruncatedMultivariateT
 
 from ..judges import KEY, LOWER, UPPER
-from .calls import CALLS, DRAWS, SIGMA, SMOOTH, cases
-
-KEYS, NUMBERS = jax.random.split(KEY, 8), np.linspace(0.9, 1.2, 8)
-EXPLICIT, AUTO = (
-    jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
-    for kind in (AxisType.Explicit, AxisType.Auto)
+from .batches import (
+    AUTO,
+    EXPLICIT,
+    KEYS,
+    NUMBERS,
+    SETUPS,
+    assert_same,
+    batch_of,
+    check_batch,
+    on_one_device,
+    put,
+    within,
 )
-# The mesh, and whether it is set as the context.
-SETUPS = {
-    "explicit": (EXPLICIT, True),
-    "explicit_unset": (EXPLICIT, False),
-    "auto": (AUTO, True),
-    "auto_unset": (AUTO, False),
-}
-
-
-def within(setup):
-    mesh, is_set = SETUPS[setup]
-    return jax.set_mesh(mesh) if is_set else nullcontext()
-
-
-def put(x, mesh, *spec):
-    return jax.device_put(x, NamedSharding(mesh, P(*spec)))
-
-
-def summed(f):
-    """With a gradient in each problem's own number, and in one that all share."""
-    return jax.value_and_grad(lambda keys, a, shared: f(keys, a, shared).sum(), (1, 2))
-
-
-def batch_of(name):
-    return jax.vmap(lambda key, a, shared: CALLS[name](key, a * shared), (0, 0, None))
-
-
-@cache
-def on_one_device(name, gradient=False):
-    return jax.jit(summed(batch_of(name)) if gradient else batch_of(name))(KEYS, NUMBERS, 1.0)
-
-
-def assert_same(found, expected):
-    for x, y in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        assert np.isfinite(np.asarray(y)).all()
-        np.testing.assert_allclose(x, y, rtol=1e-7, atol=1e-10)
-
-
-def sharded(f, mesh):
-    return jax.shard_map(f, mesh=mesh, in_specs=(P("a"), P("a"), P()), out_specs=P("a"))
-
-
-def check_batch(name, setup, *, manual=False, gradient=False, compile=jax.jit):
-    mesh, expected = SETUPS[setup][0], on_one_device(name, gradient)
-    f = batch_of(name)
-    if manual and name in ("integrate", "importance", "expect", "vecchia"):
-        mesh = jax.make_mesh((2,), ("a",), axis_types=mesh.axis_types[:1])
-    f = sharded(f, mesh) if manual else f
-    arguments = put(KEYS, mesh, "a"), put(NUMBERS, mesh, "a"), put(1.0, mesh)
-    with jax.set_mesh(mesh) if SETUPS[setup][1] else nullcontext():
-        assert_same(compile(summed(f) if gradient else f)(*arguments), expected)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("manual", [False, True])
-@pytest.mark.parametrize("name", cases(DRAWS, ["sample"]))
-def test_a_sharded_batch_of_draws(name, manual):
-    check_batch(name, "explicit", manual=manual)
-
-
-@pytest.mark.parametrize("manual", [False, True])
-@pytest.mark.parametrize("name", cases(SMOOTH, ["truncated_normal", "integrate"], ["probability"]))
-def test_the_gradient_of_a_sharded_batch(name, manual):
-    check_batch(name, "explicit", manual=manual, gradient=True)
+from .calls import CALLS, SIGMA, cases
 
 
 @pytest.mark.parametrize("manual", [False, True])
@@ -108,19 +47,9 @@ def test_each_device_takes_its_own_problems():
         arguments = put(KEYS, EXPLICIT, ("a", "b")), put(NUMBERS, EXPLICIT, ("a", "b")), 1.0
         compiled = jax.jit(batch_of("probability")).lower(*arguments).compile()
         result = compiled(*arguments)
-    assert_same(result, on_one_device("probability"))
+    assert_same(result, on_one_device("probability", False))
     assert result.sharding.spec == P(("a", "b"))
     assert not any(name in compiled.as_text() for name in ("all-gather", "all-reduce"))
-
-
-@pytest.mark.parametrize("name", cases(CALLS, ["probability", "sample", "integrate"]))
-@pytest.mark.parametrize("setup", ["explicit", "explicit_unset", "auto"])
-def test_an_eager_call_on_placed_arguments(name, setup):
-    mesh, expected = SETUPS[setup][0], CALLS[name](KEY, 1.1)
-    with within(setup):
-        result = CALLS[name](put(KEY, mesh), put(1.1, mesh))
-        assert result.sharding.device_set == set(mesh.devices.flat)
-        assert_same(result + put(0.0, mesh), expected)
 
 
 @pytest.mark.parametrize("setup", SETUPS)

@@ -11,19 +11,7 @@ import tmvt_jax as tmvt
 from tmvt_jax._driver.threads import map_threads
 
 from ..judges import KEY, LOWER, UPPER
-from .calls import CALLS, SIGMA, SMOOTH, VALUES, cases
-
-
-@pytest.mark.parametrize("name", cases(CALLS, ["truncated_normal", "running"]))
-def test_strict_promotion_and_checks_for_nan(name):
-    def results():
-        f = jax.vmap(CALLS[name], (None, 0))
-        g = jax.grad(lambda key, a: f(key, a).sum(), 1) if name in SMOOTH else f
-        return CALLS[name](KEY, 1.1), jax.jit(g)(KEY, np.array([0.9, 1.1]))
-
-    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.debug_infs(True):
-        strict = results()
-    jax.tree.map(np.testing.assert_array_equal, strict, results())
+from .calls import SIGMA, VALUES
 
 
 @pytest.mark.parametrize(

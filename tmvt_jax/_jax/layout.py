@@ -34,7 +34,7 @@ _REVERSIBLE = {*_ELEMENTWISE, *_REDUCTIONS, "broadcast_in_dim", "dynamic_update_
 
 def _is_tall(x: Any) -> bool:
     shape = x.aval.shape
-    return len(shape) > 1 and shape[-1] <= _SHORT < shape[0]
+    return len(shape) > 1 and shape[-1] <= min(_SHORT, shape[0] - 1)
 
 
 def _reversed(x: Any) -> Any:

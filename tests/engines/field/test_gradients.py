@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import tmvt_jax as tmvt
 
-from ...judges import KEY
+from ...judges import KEY, optimised
 from .judges import LOADINGS, PHI, D, ar, ar_by_kernel, assert_mean, markov, sectors, slope
 
 _ROWS, _COLUMNS = np.r_[0:D, 1:D, 0 : D - 1], np.r_[0:D, 0 : D - 1, 1:D]
@@ -53,7 +53,7 @@ def check(kind, at, *, outside=False):
         inside = judge(x[0] - x[4], x[1] - x[4], x[2], x[3])
         return np.log(-np.expm1(inside)) if outside else inside
 
-    gradient = jax.jit(jax.grad(log_prob))
+    gradient = optimised(jax.grad(log_prob))
     runs = np.array([gradient(at, key) for key in jax.random.split(KEY, 12)])
     expected = np.array([slope(lambda h, e=e: truth(at + h * e), 1e-3) for e in np.eye(5)])
     assert_mean(runs, expected, slack=1e-3 * np.abs(expected))
@@ -94,7 +94,7 @@ def test_a_coordinate_with_next_to_no_variance_of_its_own(outside, bound, others
         upper = jnp.full(D, others).at[0].set(x[1])
         return tmvt.probability(key, None, upper, sigma, outside=outside, n=4096).log_prob
 
-    gradient, (prob, slopes) = jax.jit(jax.grad(log_prob)), slopes_at_a_steep_node(bound, others)
+    gradient, (prob, slopes) = optimised(jax.grad(log_prob)), slopes_at_a_steep_node(bound, others)
     expected = slopes / (prob - outside)
     for variance in (1e-6, 1e-10, 0):
         runs = np.array([gradient(np.array([variance, bound]), key) for key in range(8)])
@@ -124,7 +124,7 @@ def test_a_long_chain_that_resamples_often():
     def log_prob(phi, key):
         return tmvt.probability(key, 0, None, ar_by_kernel(5000, phi)).log_prob
 
-    gradient = jax.jit(jax.grad(log_prob))
+    gradient = optimised(jax.grad(log_prob))
     expected = slope(lambda h: markov(0, np.inf, 5000, 0.9 + h))
     assert_mean([gradient(0.9, key) for key in jax.random.split(KEY, 12)], expected)
 
