@@ -5,7 +5,7 @@ COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3
 BIN = .venv/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 # These put every call in many settings, on tiny problems, so quickly compiled code serves them.
-EVERY_CALL = tests/edges tests/driver/test_accelerators.py tests/driver/test_meshes.py tests/driver/test_settings.py
+EVERY_CALL = tests/edges $(addprefix tests/driver/test_,every_call.py accelerators.py meshes.py settings.py)
 JAX = jax==$$($(BIN)/python -c "import jax; print(jax.__version__)")
 # libtpu would contact a cloud's metadata service. `tests.devices` refuses to run without these.
 OFFLINE = TPU_SKIP_MDS_QUERY=1 unshare -n $(if $(filter 0,$(shell id -u)),,-r)

@@ -64,7 +64,8 @@ def _batch(
     return [(varied | fixed)[k] for k in places], [0 if k in varied else None for k in places]
 
 
-def _without_unused(used: list[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
+    eqn = others[-1]  # Newer JAX passes one more argument before it.
     program = eqn.params["program"]
     jaxpr, read = pe.dce_jaxpr(program.jaxpr, used)
     kept = eqn.replace(
