@@ -37,11 +37,12 @@ demo: .venv/core
 test: .venv/dev
 	$(BIN)/python $(PYTEST)
 
+# The table of edges is the longest file, and has the most tests, so this order starts it first.
 test-guards: .venv/dev
-	$(BIN)/python $(PYTEST) -m 'guard and not slow'
+	$(BIN)/python $(PYTEST) --loadscope-reorder -m 'guard and not slow'
 
 test-slow: .venv/dev
-	$(BIN)/python $(PYTEST) -m slow $(EVERY_CALL)
+	$(BIN)/python $(PYTEST) --loadscope-reorder -m slow $(EVERY_CALL)
 	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow --dist worksteal $(EVERY_CALL:%=--ignore %)
 
 audit: .venv/dev

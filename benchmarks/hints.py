@@ -47,6 +47,8 @@ def batch(retry: bool = False, rows: int = 2000) -> Callable[[], Any]:
 
 
 def training_step() -> Callable[[], Any]:
+    jax.config.update("jax_enable_x64", False)
+
     def loss(sigmas: jax.Array) -> jax.Array:
         return jax.vmap(lambda sigma: log_probability(KEY, -0.3, sigma, n=32))(sigmas).mean()
 

@@ -123,7 +123,6 @@ def test_expectation_and_its_gradient():
     np.testing.assert_allclose(gradient, np.array(expected) / 2e-5, rtol=0.01)
 
 
-@pytest.mark.slow
 def test_bad_functions_are_reported():
     dist = tmvt.TruncatedMVT(-inf, inf, 1.0, 0.6)
     with pytest.raises(RuntimeError, match="NaN"):
@@ -138,7 +137,6 @@ def test_is_a_pytree():
     assert jax.jit(lambda dist: dist.logpdf(x))(dist) == approx(dist.logpdf(x), abs=1e-12)
 
 
-@pytest.mark.slow
 def test_guaranteed_error_bound():
     dist = tmvt.TruncatedMVT(1, FREE, SIGMA, 10)
     actual = tmvt.probability(

@@ -41,7 +41,6 @@ def test_marginal_of_the_larger_of_two():
     np.testing.assert_allclose(law.marginal_logpdf(x, "high"), expected, 1e-8)
 
 
-@pytest.mark.slow
 def test_marginal_given_a_side_of_zero_width():
     law = tmvt.TruncatedMVT([1, -inf], [1, inf], [[1, 0.6], [0.6, 1]])
     assert law.marginal_logpdf(0.2, 1) == approx(stats.norm.logpdf(0.2, 0.6, 0.8), abs=1e-8)

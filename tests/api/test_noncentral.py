@@ -31,7 +31,6 @@ def brute_force(sigma, df, delta, count=400_000):
 
 
 @pytest.mark.slow_in_float32
-@pytest.mark.slow
 def test_power_of_dunnetts_test(precision):
     problem = -2.5, 2.5, structured(4, 0.5), 20
     power = tmvt.probability(KEY, *problem, noncentrality=[3, 1.5, 0, 0], outside=True)
@@ -78,7 +77,6 @@ def test_contrasts_and_draws(outside):
         assert stats.ks_2samp(ours, theirs).pvalue > 1e-3
 
 
-@pytest.mark.slow
 def test_a_shift_across_a_singular_sigma_decides_emptiness():
     """x1 - x0 is the second shift over s, so it has that sign."""
     problem = {"lower": [-inf, 1], "upper": [0, inf], "sigma": np.ones((2, 2)), "df": 5}

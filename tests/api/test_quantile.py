@@ -31,13 +31,12 @@ def assert_solves(found, p, *law):
     assert min(ends) - 1e-8 < np.log(p) < max(ends) + 1e-8
 
 
-@pytest.mark.slow_in_float32
 def test_dunnett(precision):
     found = tmvt.quantile(KEY, 0.95, structured(4, 0.5), 20, tail="both")
     assert abs(found.value - 2.6510296) < 5 * found.std_error < 1e-3
 
 
-@pytest.mark.parametrize("groups", [pytest.param(3, marks=pytest.mark.slow), 4])
+@pytest.mark.parametrize("groups", [3, 4])
 def test_tukey(groups):
     found = tmvt.quantile(KEY, 0.95, np.eye(groups), 20, constraints=pairs(groups), tail="both")
     assert found.value == approx(stats.studentized_range.ppf(0.95, groups, 20), abs=1e-3)
@@ -60,7 +59,6 @@ def test_locations_and_unequal_variances(tail, df, p):
 
 @pytest.mark.parametrize("df", [0.5, 6, inf])
 @pytest.mark.parametrize("outside", [False, True])
-@pytest.mark.slow
 def test_copies_of_one_row_leave_no_room_in_the_bracket(df, outside):
     found = tmvt.quantile(KEY, 1e-12, np.ones((5, 5)), df, outside=outside)
     expected = stats.t.ppf(1e-12, df) * (-1 if outside else 1)
@@ -102,7 +100,7 @@ def test_a_constant_row_makes_the_probability_jump():
     assert tmvt.quantile(KEY, 0.5, [[0.0]], tail="both").value == approx(0, abs=1e-20)
 
 
-@pytest.mark.slow
+@pytest.mark.guard
 def test_at_a_jump_the_gradient_follows_the_constant_row():
     def value(loc):
         return tmvt.quantile(KEY, 0.95, np.diag([0.0, 1, 1, 1]), 4.0, loc, n=1024).value

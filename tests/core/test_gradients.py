@@ -71,7 +71,7 @@ def check_against_quadrature(loadings, lower, upper, df, **settings):
 @pytest.mark.parametrize(
     ("method", "dtype"),
     [
-        pytest.param("tilting", "float64", marks=pytest.mark.slow),
+        ("tilting", "float64"),
         ("auto", "float64"),
         ("tilting", "float32"),
         pytest.param("auto", "float32", marks=pytest.mark.slow),

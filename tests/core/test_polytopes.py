@@ -39,7 +39,6 @@ def test_ordering_cone(precision, df):
     assert_close(estimate(0, inf, structured(4, 0.3), df, constraints=PAIRS), -math.log(24))
 
 
-@pytest.mark.slow
 def test_long_ordering_cone():
     steps = np.diff(np.eye(30), axis=0)
     assert_close(estimate(0, inf, structured(30, 0.3), 4, constraints=steps), -math.lgamma(31))

@@ -19,8 +19,9 @@ PROBLEMS = [
 ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("n", [256, 512, 1024, 1200, 2048, 4096])
+@pytest.mark.parametrize(
+    "n", [256, 1024, *(pytest.param(n, marks=pytest.mark.slow) for n in (512, 1200, 2048, 4096))]
+)
 def test_reported_over_actual_error(n):
     ratios, within_two = [], []
     for loadings, lower, upper, df in PROBLEMS:

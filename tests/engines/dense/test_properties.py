@@ -32,7 +32,6 @@ def estimate(*problem):
     return result
 
 
-@pytest.mark.slow
 @quick
 @given(
     problems(),
@@ -48,7 +47,6 @@ def test_permuting_scaling_and_reflecting_change_nothing(problem, order, factors
     assert abs(one.log_prob - other.log_prob) < 5 * np.hypot(one.rel_error, other.rel_error)
 
 
-@pytest.mark.slow
 @quick
 @given(problems(), st.integers(0, 3))
 def test_a_split_box_adds_up(problem, axis):
