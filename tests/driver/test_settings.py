@@ -48,6 +48,17 @@ def test_an_exported_function_is_stored_and_loaded(f):
     jax.tree.map(np.testing.assert_allclose, found, expected)
 
 
+@pytest.mark.guard
+def test_a_gradient_is_exported_for_batches_of_any_size():
+    f = jax.value_and_grad(
+        lambda loc: tmvt.probability(KEY, 0, None, np.eye(4), loc=loc, n=1024).log_prob
+    )
+    any_size = jax.ShapeDtypeStruct(export.symbolic_shape("batch, 4"), float)
+    values, slopes = export.export(jax.jit(jax.vmap(f)))(any_size).call(np.zeros((3, 4)))
+    np.testing.assert_allclose(values, np.full(3, -4 * np.log(2)), atol=1e-4)
+    np.testing.assert_allclose(slopes, np.full((3, 4), (2 / np.pi) ** 0.5), atol=1e-3)
+
+
 @pytest.mark.parametrize("qmc", [False, True])
 def test_rtol_does_not_depend_on_the_chunk_size(qmc):
     first, second = (

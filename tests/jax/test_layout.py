@@ -31,6 +31,7 @@ PROGRAMS = {
     "reductions": lambda x: (x.sum(0), x.max(1), x.sum(), x.argmax(1), (x > 1).any(0)),
     "sums together": two_sums,
     "products": lambda x: (matmul(x, x.T), matmul(x, x[0]), matmul(x, TABLE.T), matmul(TABLE, x.T)),
+    "no terms": lambda x: matmul(x[:, :0], x[:0]),
     "no rule": lambda x: (jnp.sort(x), jnp.cumsum(x, 0), x.reshape(2, 10), x[x.argmax() % 4]),
     "while": until_large,
     "loop": row_by_row,
@@ -38,7 +39,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("batch", [(1,), (17,), (17, 3), (3, 17)])
+@pytest.mark.parametrize("batch", [(0,), (1,), (17,), (17, 3), (3, 17)])
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_results(name, batch):
     x = np.random.default_rng(0).normal(size=(*batch, 4, 5))
@@ -47,6 +48,14 @@ def test_results(name, batch):
         plain, whole = jax.vmap(plain), jax.vmap(whole)
     found, expected = jax.jit(lambda x: (whole(x), plain(x)))(x)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-12, strict=True), found, expected)
+
+
+@pytest.mark.parametrize("name", ["products", "while", "loop"])
+def test_an_exported_batch_of_any_size(name):
+    f, x = PROGRAMS[name], np.random.default_rng(0).normal(size=(17, 4, 5))
+    any_size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 4, 5"), x.dtype)
+    exported = jax.export.export(jax.jit(jax.vmap(lambda x: traced_once(f, x))))(any_size)
+    jax.tree.map(np.testing.assert_allclose, exported.call(x), jax.vmap(f)(x))
 
 
 def test_a_batch_goes_last_on_a_cpu_alone():

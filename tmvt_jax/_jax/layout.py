@@ -34,7 +34,9 @@ _REVERSIBLE = {*_ELEMENTWISE, *_REDUCTIONS, "broadcast_in_dim", "dynamic_update_
 
 def _is_tall(x: Any) -> bool:
     shape = x.aval.shape
-    return len(shape) > 1 and shape[-1] <= min(_SHORT, shape[0] - 1)
+    if len(shape) < 2 or not all(isinstance(n, int) for n in shape):  # An export's may be symbolic.
+        return False
+    return shape[-1] <= _SHORT and shape[-1] < shape[0]
 
 
 def _reversed(x: Any) -> Any:

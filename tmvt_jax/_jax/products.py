@@ -26,8 +26,9 @@ def _as_sum(a: Array, b: Array) -> Array:
 
 
 def _plain(a: Array, b: Array) -> Array:
-    (rows, terms), columns = a.shape[-2:], b.shape[-1]
-    if min(rows, columns) == 1 and max(rows, terms, columns) <= FUSED:
+    sizes = rows, _, columns = *a.shape[-2:], b.shape[-1]
+    small = all(isinstance(n, int) and n <= FUSED for n in sizes)  # An export's may be symbolic.
+    if small and min(rows, columns) == 1:
         return _as_sum(a, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -43,8 +44,8 @@ def _on_cpu(a: Array, b: Array) -> Array:
 
 def reversed_product(a: Array, b: Array) -> Array:
     """product(a.T, b.T).T on a CPU, for a batch on the last axes (`layout.py`)."""
-    if a.ndim == 2:
-        return _plain(b, a)
+    if a.ndim == 2 or not len(a):
+        return _plain(a.T, b.T).T
     a, b = materialise(a), materialise(b)
     first, *rest = (a[None, k] * b[:, k, None] for k in range(len(a)))
     return sum(rest, first)
