@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from jax import export
+from scipy import special
 
 import tmvt_jax as tmvt
 from tmvt_jax._driver.threads import map_threads
@@ -46,6 +47,20 @@ def test_an_exported_function_is_stored_and_loaded(f):
     found, expected = loaded.call(1.5), f(1.5)
     assert type(found) is type(expected)
     jax.tree.map(np.testing.assert_allclose, found, expected)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: tmvt.probability(KEY, None, x, np.eye(1)).prob,
+        lambda x: tmvt.probability(KEY, None, x, np.eye(1), strict=False).prob,
+        lambda x: tmvt.stats.multivariate_normal.cdf(x, None, np.eye(1)),
+    ],
+)
+def test_a_batch_of_numpy_rows_under_jit(f):
+    x = np.linspace(-1, 1, 6).reshape(2, 3, 1)
+    found = jax.jit(lambda: jax.vmap(jax.vmap(f))(x))()
+    np.testing.assert_allclose(found, special.ndtr(x[..., 0]))
 
 
 @pytest.mark.guard

@@ -16,6 +16,7 @@ from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, get_abstract_mesh
 
@@ -55,12 +56,23 @@ def public(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             # An eager gradient is left as it is, so that its status can still be seen.
             whole = not on_cpu() and (under_jit() or any(map(is_batched, arrays)))
             try:
-                own = watching_for_a_mesh(leaves)
+                own = watching_for_a_mesh(_without_numpy_batches(leaves))
                 return run_traced(run, own, mesh) if whole else run(own)
             except MeshFound as found:
                 return run_traced(run, leaves, *found.args)
 
     return call
+
+
+def _is_numpy_batch(x: Any) -> bool:
+    return is_batched(x) and (isinstance(x.val, np.ndarray) or _is_numpy_batch(x.val))
+
+
+def _without_numpy_batches(leaves: Sequence[Any]) -> Sequence[Any]:
+    """Under jit, JAX 0.10 fails if `vmap` hands a NumPy array straight to a derivative rule."""
+    if not (under_jit() and any(map(_is_numpy_batch, leaves))):
+        return leaves
+    return [x.copy() if _is_numpy_batch(x) else x for x in leaves]
 
 
 @contextmanager
