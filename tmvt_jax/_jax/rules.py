@@ -21,7 +21,6 @@ from jax.interpreters import ad, batching, mlir
 from .settings import own_settings
 
 Flat = Callable[..., list[Array]]
-_ZEROS = ad.Zero, jax.custom_derivatives.SymbolicZero
 
 
 class _Rule(jax.custom_jvp):
@@ -65,7 +64,7 @@ def _results(*operands: Any, count: int, function: Flat) -> Sequence[Any]:
 
 def jvp_of(primals: Sequence, tangents: Sequence, *, count: int, function: Flat) -> Any:
     arguments = dict(enumerate(primals[count:]))
-    moving = {k: t for k, t in enumerate(tangents[count:]) if not isinstance(t, _ZEROS)}
+    moving = {k: t for k, t in enumerate(tangents[count:]) if not isinstance(t, ad.Zero)}
 
     def of_moving(values: dict[int, Array]) -> list[Array]:
         return function(*(arguments | values).values())

@@ -60,9 +60,8 @@ def _through_slots(system: System, rows: Array, paths: Paths, shares: Array) -> 
                 on_slots = lax.dynamic_update_slice(
                     on_slots, on.reshape(1, -1, n), at, allow_negative_indices=False
                 )
-        return (on_slots, handed_back), jnp.where(SIDES > 0, on_shift[None], on_mean[None])[
-            : rows.shape[1]
-        ]
+        on_sums = jnp.where(SIDES > 0, on_shift[None], on_mean[None])[: rows.shape[1]]
+        return (on_slots, handed_back), on_sums
 
     def backwards(x: Array, axis: int) -> Array:
         """Padding stays last."""
