@@ -16,6 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 
 import tmvt_jax as tmvt
 from tmvt_jax._core.kernel import sweep
+from tmvt_jax._core.points import streams
 from tmvt_jax._driver import functions, programs
 from tmvt_jax._jax import batches, hints, layout, loops, once, products
 
@@ -112,6 +113,10 @@ HINTS: dict[str, tuple[Any, list[tuple[Any, Any]]]] = {
     "batch_last": (training_step, [(layout.with_batch_last, lambda f, *x: jaxpr_as_fun(f)(*x))]),
     "add_product": (weighted_gradient, [(sweep._add_product, sweep._add_product.fun)]),
     "product": (training_step, [(products.product, partial(jnp.matmul, precision="highest"))]),
+    "numbered_key": (
+        partial(gradient, "log_likelihood"),
+        [(streams.numbered_key, jax.random.fold_in)],
+    ),
     "knowing_its_batch": (
         draws_on_a_gpu,
         [(batches.knowing_its_batch, lambda f: partial(f, problems=1))],

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import tmvt_jax as tmvt
 from tmvt_jax import Status
@@ -143,3 +143,26 @@ def test_a_constraint_of_zeros_is_not_lifted_under_a_large_sigma():
     rows, sigma = np.eye(2, 130) * [[1], [0]], tmvt.Precision(np.eye(130))
     fit = tmvt.log_likelihood(KEY, 0, None, sigma, constraints=rows, strict=False)
     assert fit.total == approx(np.log(1 / 2), abs=1e-9)
+
+
+@pytest.mark.slow
+def test_dependent_constraints_keep_a_failed_row_to_itself():
+    """Triangles x >= 0, y >= 0, x + y <= top. Such rows are taken one by one."""
+    rows, tops = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([0.5, 2, -1, np.nan])
+
+    def loss(tops, variance, used):
+        upper = jnp.full((4, 3), inf).at[:, 2].set(tops)
+        lower, sigma = [0, 0, -inf], variance * jnp.eye(2)
+        fit = tmvt.log_likelihood(KEY, lower, upper, sigma, constraints=rows, strict=False)
+        return jnp.where(used, fit.log_prob, 0).sum(), fit
+
+    gradient, half = jax.jit(jax.grad(loss, (0, 1), has_aux=True)), tops[:2] / 2
+    (on_tops, on_variance), fit = gradient(tops, 1.0, np.arange(4) < 2)
+    assert fit.status.tolist() == [0, 0, Status.EMPTY_REGION, Status.INVALID_BOUNDS]
+    np.testing.assert_allclose(fit.log_prob[:2], 2 * np.log(special.erf(half) / 2), atol=5e-3)
+    slopes = 2 * np.exp(-(half**2)) / (np.pi**0.5 * special.erf(half))
+    np.testing.assert_allclose(on_tops, [*slopes, 0, 0], rtol=0.01)
+    assert on_variance == approx(-slopes @ half, rel=0.01)
+    assert -inf < fit.log_prob[2] < -90 and np.isnan(fit.log_prob[3])
+    assert all(np.isfinite(x).all() for x in gradient(tops, 1.0, np.arange(4) < 3)[0])
+    assert np.isnan(gradient(tops, 1.0, np.arange(4) < 4)[0][1])
