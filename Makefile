@@ -4,8 +4,6 @@ OLDEST = jax==0.7.2 jaxlib==0.7.2 optax==0.2.5 numpy==2.0.2 scipy==1.15.0 numpyr
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3
 BIN = .venv/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
-# These put every call in many settings, on tiny problems, so quickly compiled code serves them.
-EVERY_CALL = tests/edges $(addprefix tests/driver/test_,every_call.py accelerators.py meshes.py settings.py)
 JAX = jax==$$($(BIN)/python -c "import jax; print(jax.__version__)")
 # libtpu would contact a cloud's metadata service. `tests.devices` refuses to run without these.
 OFFLINE = TPU_SKIP_MDS_QUERY=1 unshare -n $(if $(filter 0,$(shell id -u)),,-r)
@@ -42,8 +40,8 @@ test-guards: .venv/dev
 	$(BIN)/python $(PYTEST) --loadscope-reorder -m 'guard and not slow'
 
 test-slow: .venv/dev
-	$(BIN)/python $(PYTEST) --loadscope-reorder -m slow $(EVERY_CALL)
-	TMVT_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m slow --dist worksteal $(EVERY_CALL:%=--ignore %)
+	TMVT_XLA=$(or $(TMVT_XLA),unoptimised) $(BIN)/python $(PYTEST) --loadscope-reorder -m 'slow and not optimised'
+	TMVT_XLA=default $(BIN)/python $(PYTEST) --loadscope-reorder -m 'slow and optimised'
 
 audit: .venv/dev
 	$(BIN)/python -m tests.audit --jobs 2 $(AUDIT)

@@ -12,13 +12,19 @@ import pytest
 
 from tmvt_jax._driver import programs
 
+# Which code is left unoptimised: that of a test's own jit, that of eager calls too, or none.
+XLA = os.environ.get("TMVT_XLA", "quick")
+if XLA not in ("quick", "unoptimised", "default"):
+    raise pytest.UsageError(f"TMVT_XLA must be quick, unoptimised or default, not {XLA!r}")
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # For meshes.
 
-# Nearly all the suite's time is compilation, so it asks XLA for quick code and its workers share
-# a cache. TMVT_DEFAULT_XLA=1 keeps the code that users get, as tests in subprocesses always do.
-if not os.environ.get("TMVT_DEFAULT_XLA"):
+# Nearly all the suite's time is compilation, so its workers share a cache and it optimises less.
+if XLA == "unoptimised":
+    programs._QUICK = programs._FULL = programs._UNOPTIMISED
+if XLA != "default":
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11):
         # Such programs map few regions, so more can be kept and need not be traced again.

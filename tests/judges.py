@@ -104,7 +104,7 @@ def assert_close(estimate, log_prob, slack=1e-6, *, most_error=None):
 
 def optimised(f):
     """`jax.jit`, for a program that would run for longer than the suite saves on compiling it."""
-    options = None if os.environ.get("TMVT_DEFAULT_XLA") else {"xla_backend_optimization_level": 1}
+    options = None if os.getenv("TMVT_XLA") == "default" else {"xla_backend_optimization_level": 1}
     return jax.jit(f, compiler_options=options)
 
 

@@ -30,6 +30,7 @@ def test_quickstart(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_tobit_matches_a_long_gibbs_run(float32):
     figures = tobit.main(small=True)
     assert figures["log_prob"] == pytest.approx(-394.59, abs=0.02)
@@ -129,6 +130,7 @@ def test_credit_portfolio_matches_simulated_factors(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_herb_remains_is_at_the_top_of_the_dense_likelihood(float32):
     figures, (places, lower, upper) = herb_remains.main(small=True), herb_remains.load(14)
     distance = np.linalg.norm(places[:, None] - places[None], axis=-1)

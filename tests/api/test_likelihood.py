@@ -138,6 +138,7 @@ def equicorrelated(rho, lower, upper):
         pytest.param(5, 0.95, 100_000, "unrelated", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.optimised
 def test_no_row_is_far_off_in_silence(d, rho, rows, data):
     rng, sigma = np.random.default_rng(0), structured(d, rho)
     upper = 1.5 * rng.normal(size=(rows, d + 1))[:, :d]

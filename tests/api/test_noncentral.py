@@ -17,6 +17,7 @@ from ..judges import (
     assert_close,
     factor_log_prob,
     factor_sigma,
+    optimised,
     structured,
 )
 
@@ -98,7 +99,7 @@ def test_gradient(outside):
         return np.exp(factor_log_prob(LOADINGS, LOWER, UPPER, x[4], x[:4])) * (-1 if outside else 1)
 
     points = np.array([[*DELTA, 4], [*DELTA, inf]])
-    gradient = jax.jit(jax.vmap(jax.grad(value), (0, None)))
+    gradient = optimised(jax.vmap(jax.grad(value), (0, None)))
     runs = np.array([gradient(points, key) for key in jax.random.split(KEY, 64)])
     for x, slope, error in zip(points, runs.mean(0), runs.std(0, ddof=1) / 8, strict=True):
         expected = [(judge(x + step) - judge(x - step)) / 2e-5 for step in 1e-5 * np.eye(5)]

@@ -26,6 +26,7 @@ SLOW = ("points", "structured", "training")
     "part",
     [pytest.param(x, marks=pytest.mark.slow if x in SLOW else pytest.mark.guard) for x in PARTS],
 )
+@pytest.mark.optimised
 def test_short_form(part):
     cases = cases_of(part, 0, range(PARTS[part].count(True)), short=True)
     findings = run(cases)

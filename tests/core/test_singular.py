@@ -56,6 +56,7 @@ def check_process(lower, upper, sigma, rows, slack):
 )
 @pytest.mark.parametrize("d", [40, pytest.param(400, marks=pytest.mark.slow)])
 @pytest.mark.slow_in_float32
+@pytest.mark.optimised
 def test_monotone_and_convex_processes(precision, d, length, alpha, order):
     if (d, order, precision) == (400, 2, "float32"):
         pytest.skip("Such second differences are a few hundred roundings of the process itself.")
@@ -66,6 +67,7 @@ def test_monotone_and_convex_processes(precision, d, length, alpha, order):
 @pytest.mark.slow
 @pytest.mark.parametrize("length", [0.05, 0.15, 0.2, 0.4, 3, 1000])
 @pytest.mark.parametrize("d", [100, 400])
+@pytest.mark.optimised
 def test_bounded_processes(precision, d, length):
     check_process(-2.5, 2, kernel(d, length), None, slack=0)
 
@@ -77,6 +79,7 @@ LONG_PROCESSES = [(0.03, 1, -87.57, 0.1, -3.179), (0.05, 2, -91.05, 0.1, 2.521)]
 
 @pytest.mark.parametrize(("length", "order", "log_prob", "error", "_"), LONG_PROCESSES)
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_monotone_or_convex_over_many_length_scales(length, order, log_prob, error, _):
     problem = 0, inf, kernel(100, length), inf, 0, differences(100, order)
     estimate = tmvt.probability(KEY, *problem)
@@ -87,6 +90,7 @@ def test_monotone_or_convex_over_many_length_scales(length, order, log_prob, err
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("length", "order", "log_prob", "error", "mean"), LONG_PROCESSES)
+@pytest.mark.optimised
 def test_moments_over_many_length_scales(length, order, log_prob, error, mean):
     sigma, rows = kernel(100, length), differences(100, order)
     values, vectors = np.linalg.eigh(sigma)
@@ -197,6 +201,7 @@ def inradius(lower, upper, matrix):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_emptiness_agrees_with_a_linear_program(precision):
     rng, counts = np.random.default_rng(0), {"empty": 0, "open": 0}
     for trial in range(300):

@@ -306,5 +306,6 @@ def test_a_changed_variable_is_seen():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("qmc", [False, True])
+@pytest.mark.optimised
 def test_long_runs_stay_accurate_in_float32(qmc, float32):
     assert_close(mc.integrate(KEY, lambda x: 3 * x**2, 0, 2, n=10**8, qmc=qmc), 8)

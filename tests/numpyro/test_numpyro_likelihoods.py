@@ -56,6 +56,7 @@ def test_censored_values():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["probit", "censored"])
+@pytest.mark.optimised
 def test_nuts_recovers_the_parameters(kind):
     covariate, truth = np.random.default_rng(0).normal(size=(200, 1)), {"slope": 0.7, "rho": 0.5}
 

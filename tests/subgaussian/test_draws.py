@@ -134,12 +134,14 @@ def test_noise_in_float32(alpha, float32):
 @pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 10, 32])
 @pytest.mark.parametrize("alpha", [0.5, 1.2, 1.9, 1.99, 2])
+@pytest.mark.optimised
 def test_long_noise(alpha, d, precision):
     sigma = linalg.toeplitz(0.8 ** np.arange(d) * np.cos(np.arange(d)))
     check_noise(channels(alpha, sigma, 4000, 1000), alpha, sigma)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_impulses_keep_their_rate_near_the_normal():
     x = channels(1.99, linalg.toeplitz(0.5 ** np.arange(10)), 2000, 10_000)
     points = np.array([6.0, 10.0, 20.0])

@@ -76,6 +76,7 @@ def test_envelope_holds_at_every_radius(alpha, d, precision):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3, 4, 7, 10, 19, 33, 64, 128])
+@pytest.mark.optimised
 def test_envelope_holds_for_every_alpha(d, precision):
     for alpha in [*np.linspace(0.5, 1.95, 22), *(2 - np.geomspace(0.03, 2**-52, 12))]:
         check_envelope(float(alpha), d)

@@ -131,6 +131,7 @@ def test_draws_follow_the_exact_cdf(name, precision):
 @pytest.mark.slow
 @pytest.mark.parametrize("df", [0.05, 1, 4, 200, inf])
 @pytest.mark.parametrize("bounds", [(-inf, -3), (-1, 2), (0.2, 0.9), (-inf, inf), (8, 30)])
+@pytest.mark.optimised
 def test_a_million_draws_are_uniform_and_independent_under_scipy(bounds, df):
     n = 10**6
     draws = np.asarray(uv.truncated_t(KEY, *bounds, df, n))

@@ -102,6 +102,7 @@ def test_progress_bars_and_the_budget_warning(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_ten_million_points_lose_nothing_in_float32(float32):
     estimate = tmvt.probability(KEY, LOWER, UPPER, SIGMA, 3, n=10**7, method="tilting")
     assert 1e-7 < estimate.rel_error < 1e-5

@@ -43,6 +43,7 @@ def problem(d, rho, lower, upper):
     ("d", "rho", "lower", "upper", "df", "log_prob"),
     [pytest.param(*row, marks=pytest.mark.slow if row[0] > 150 else ()) for row in VALUES],
 )
+@pytest.mark.optimised
 def test_quadrature_values(d, rho, lower, upper, df, log_prob):
     estimate = tmvt.probability(KEY, *problem(d, rho, lower, upper), df, n=N, method="tilting")
     assert_close(estimate, log_prob, most_error=0.02)
@@ -52,6 +53,7 @@ def test_quadrature_values(d, rho, lower, upper, df, log_prob):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["tilting", "lookahead", "auto"])
 @pytest.mark.parametrize(("d", "rho", "lower", "upper", "df", "log_prob"), VALUES)
+@pytest.mark.optimised
 def test_quadrature_values_at_full_size(d, rho, lower, upper, df, log_prob, method):
     sigma = structured(d, rho)
     assert_close(tmvt.probability(KEY, lower, upper, sigma, df, n=100_000, method=method), log_prob)

@@ -86,12 +86,14 @@ def test_draws_given_many_coordinates_are_kriging():
 
 
 @slow
+@pytest.mark.optimised
 def test_hopeless_acceptance_names_the_remedy():
     with pytest.raises(RuntimeError, match="approximate_gibbs"):
         tmvt.sample(KEY, 0, None, ar(5000))
 
 
 @slow
+@pytest.mark.optimised
 def test_chains_mix_on_a_smooth_field_of_10_000_points():
     sigma = tmvt.Vecchia(grid(100), matern, 30, 0.01)
     assert tmvt.approximate_gibbs(KEY, None, 0, sigma, n=300, warmup=100).r_hat.max() < 1.05

@@ -10,7 +10,7 @@ from scipy import stats
 
 import tmvt_jax as tmvt
 
-from ...judges import KEY, assert_close, output_of, run_python
+from ...judges import KEY, assert_close
 from .judges import (
     FIELDS,
     LOADINGS,
@@ -169,27 +169,23 @@ def test_under_jit_and_vmap_with_rtol(kind):
 
 
 @slow
-def test_a_mesh_and_a_progress_bar():
-    script = """if True:
-        import jax, numpy as np
-        jax.config.update("jax_enable_x64", True)
-        jax.config.update("jax_num_cpu_devices", 3)
-        import tmvt_jax as tmvt
-        from tests.engines.field.judges import FIELDS
-        mesh = jax.make_mesh((3,), ("any",))
-        for make, _ in FIELDS.values():
-            def results(**more):
-                return [
-                    tmvt.probability(0, -2, 3, make(), **more).log_prob,
-                    tmvt.probability(0, -4, 4, make(), outside=True, **more).log_prob,
-                    *tmvt.sample(0, -2, 3, make(), n=50, **more).x[-1, :3],
-                ]
-            np.testing.assert_allclose(results(mesh=mesh), results(progress=True), rtol=1e-9)
-    """
-    assert "100%" in output_of(run_python("-c", script))[1]
+@pytest.mark.parametrize("kind", FIELDS)
+def test_a_mesh_and_a_progress_bar(kind, capsys):
+    def results(**more):
+        sigma = FIELDS[kind][0]()
+        return [
+            tmvt.probability(0, -2, 3, sigma, **more).log_prob,
+            tmvt.probability(0, -4, 4, sigma, outside=True, **more).log_prob,
+            *tmvt.sample(0, -2, 3, sigma, n=50, **more).x[-1, :3],
+        ]
+
+    mesh = jax.make_mesh((3,), ("any",), devices=jax.devices()[:3])
+    np.testing.assert_allclose(results(mesh=mesh), results(progress=True), rtol=1e-9)
+    assert "100%" in capsys.readouterr().err
 
 
 @slow
+@pytest.mark.optimised
 def test_one_factor_in_100_000_dimensions():
     estimate = tmvt.probability(KEY, None, 3, in_sectors(np.linspace(0.3, 0.8, 100_000)))
     assert_close(estimate, -3.6716169, most_error=1e-3)
@@ -197,6 +193,7 @@ def test_one_factor_in_100_000_dimensions():
 
 @slow
 @pytest.mark.parametrize("bounds", [(-np.inf, 2.5), (0, np.inf), (3, np.inf), (-2, 2)])
+@pytest.mark.optimised
 def test_fifty_factors(bounds):
     loadings = np.linspace(0.3, 0.8, 5000)
     estimate = tmvt.probability(KEY, *bounds, in_sectors(loadings, 50))
@@ -205,6 +202,7 @@ def test_fifty_factors(bounds):
 
 @slow
 @pytest.mark.parametrize("d", [10_000, 100_000])
+@pytest.mark.optimised
 def test_a_long_chain(d):
     estimate = tmvt.probability(KEY, 0, None, ar(d, 0.9))
     assert_close(estimate, markov(0, np.inf, d, 0.9), most_error=1.5e-3 * d**0.5)
@@ -212,6 +210,7 @@ def test_a_long_chain(d):
 
 @slow
 @pytest.mark.parametrize(("df", "n"), [(np.inf, 10_000), (np.inf, 2048), (3, 10_000)])
+@pytest.mark.optimised
 def test_errors_cover_under_resampling(df, n):
     """An orthant has one probability for every df."""
     sigma, truth = ar(2000, 0.9), markov(0, np.inf, 2000, 0.9)
@@ -239,6 +238,7 @@ def test_fields_in_the_plane_agree_with_their_matrices(bounds):
 
 
 @slow
+@pytest.mark.optimised
 def test_a_lattice_orthant_is_the_same_for_every_df():
     sigma = tmvt.Precision(lattice_precision(100))
     normal, heavy = (tmvt.probability(KEY, 0, None, sigma, df) for df in (np.inf, 4))
