@@ -51,6 +51,17 @@ def log_prob(loc):
     return tmvt.probability(KEY, -1, None, structured(100, None), 10, loc).log_prob
 
 
+@jax.jit
+def gradient_of_a_batch(locs):
+    """Its own jit differentiates it before an outer vmap sees it."""
+
+    def of_one(loc):
+        sigma = structured(100, None)
+        return tmvt.probability(KEY, -1, None, sigma, loc=loc, n=256, method="tilting").log_prob
+
+    return jax.grad(lambda locs: jax.vmap(of_one)(locs).sum())(locs)
+
+
 def likelihood(loc):
     return TruncatedMultivariateT(0, None, structured(5, 0.5), 5, loc).log_prob(np.ones(5)).sum()
 
@@ -65,6 +76,7 @@ def likelihood(loc):
                 (jax.vmap(log_prob), (1000, 100)),
                 (jax.vmap(jax.vmap(jax.grad(log_prob))), (100, 100, 100)),
                 (jax.grad(lambda loc: jax.vmap(log_prob)(loc).sum()), (1000, 100)),
+                (jax.vmap(gradient_of_a_batch), (50, 1000, 100)),
                 (jax.grad(likelihood), (10_000, 5)),
                 (jax.vmap(lambda loc: tmvt.sample(KEY, 0, None, SIGMA, 5, loc, n=9).x), (10**5, 4)),
             ]

@@ -9,7 +9,6 @@ The derivative of a program with `remat` is another, which starts again from the
 gradient stores nothing between turns, and no value leaves with the type that it had inside.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -41,8 +40,6 @@ class Handling(NamedTuple):
 
 
 _REMAT = Handling(remat=True)
-# For the parts of a batch's program. The whole takes an outer vmap's turns, so they need not.
-_AT_ONCE = Handling(entries=sys.maxsize)
 
 
 def in_one_piece(f: Flat, operands: Sequence[Any], handling: Handling) -> list[Array]:
@@ -237,13 +234,13 @@ def _in_turns(
     size, program = len(operands[batched[0]]), jax.make_jaxpr(f)(*operands)
     turns = 1 if on_cpu() else min(-(-peak_entries(program) // (entries or _MOST_ENTRIES)), size)
     if turns <= 1:
-        return _whole.bind(*operands, program=program, handling=_AT_ONCE)
+        return _whole.bind(*operands, program=program, handling=Handling(entries=entries))
     each = -(-size // turns)
     order = jnp.minimum(jnp.arange(-(-size // each) * each), size - 1).reshape(-1, each)
 
     def turn(problems: Array) -> list[Array]:
         own = _merged(operands, batched, [operands[k][problems] for k in batched])
-        return in_one_piece(f, own, _AT_ONCE._replace(remat=True))
+        return in_one_piece(f, own, Handling(remat=True, entries=entries))
 
     return [lax.collapse(x, 0, 2)[:size] for x in lax.map(turn, order)]
 
