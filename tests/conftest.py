@@ -62,6 +62,14 @@ def room_for_a_slow_test(request):
 
 
 @pytest.fixture
+def quick_collections():
+    """Each collection would otherwise walk all that earlier tests have traced."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.fixture
 def float32():
     jax.config.update("jax_enable_x64", False)
     yield

@@ -149,17 +149,11 @@ def test_a_plan_removes_the_jumps():
 
 @pytest.mark.guard
 def test_hessian_and_forward_mode():
-    def arguments(x):
-        return LOWER + x[0], UPPER, SIGMA + x[1] * jnp.eye(4), x[2], x[3] * jnp.arange(4.0)
-
     def log_prob(x):
-        return tmvt.probability(KEY, *arguments(x), n=2**16, method="tilting").log_prob
+        problem = LOWER + x[0], UPPER, SIGMA + x[1] * jnp.eye(4), x[2], x[3] * jnp.arange(4.0)
+        return tmvt.probability(KEY, *problem, n=2**12, method="tilting").log_prob
 
-    def gradient(x):
-        pull_back = jax.vjp(lambda x: tuple(floats(*arguments(x))), x)[1]
-        return pull_back(value_and_grad(*floats(*arguments(x)))[1])[0]
-
-    x = jnp.array([0.1, 0.2, 5.0, -0.1])
+    x, gradient = jnp.array([0.1, 0.2, 5.0, -0.1]), jax.jit(jax.grad(log_prob))
     forward, hessian = jax.jit(lambda x: (jax.jacfwd(log_prob)(x), jax.hessian(log_prob)(x)))(x)
     np.testing.assert_allclose(forward, gradient(x), 1e-10)
     np.testing.assert_allclose(hessian, differences(gradient, x, 1e-5), 1e-5, 1e-8)

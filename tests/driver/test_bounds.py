@@ -1,6 +1,5 @@
 """The driver keeps a bounded number of programs, and takes steps that Ctrl-C can come between."""
 
-import gc
 from collections import OrderedDict
 
 import jax
@@ -42,7 +41,7 @@ IN_CI = {"subgaussian": (), "density": ()}
     "name", [pytest.param(x, marks=IN_CI.get(x, pytest.mark.slow)) for x in SIZED]
 )
 @pytest.mark.guard
-def test_a_loop_over_sizes_frees_its_programs(name, monkeypatch):
+def test_a_loop_over_sizes_frees_its_programs(name, monkeypatch, quick_collections):
     monkeypatch.setattr(programs, "_programs", OrderedDict())
     SIZED[name](4)
     monkeypatch.setattr(
@@ -51,7 +50,6 @@ def test_a_loop_over_sizes_frees_its_programs(name, monkeypatch):
     counts = []
     for size in (5, 6):
         SIZED[name](size)
-        gc.collect()
         counts.append(live_executables())
     assert counts[1] <= counts[0]
 

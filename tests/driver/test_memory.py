@@ -18,6 +18,8 @@ from tmvt_jax import subgaussian, univariate
 from tmvt_jax._driver import programs
 from tmvt_jax._driver.functions import run_with_function
 
+pytestmark = pytest.mark.usefixtures("quick_collections")
+
 KEY = jax.random.key(0)
 X = np.array([1.0, 2.0])
 SIGMA = np.array([[1.0, 0.5], [0.5, 1.0]])
@@ -39,15 +41,6 @@ def few_programs(monkeypatch):
     """Room for a few of the smallest. Other tests get theirs back."""
     monkeypatch.setattr(programs, "MOST_EQUATIONS", 30)
     monkeypatch.setattr(programs, "_programs", OrderedDict())
-
-
-@pytest.fixture(autouse=True, scope="module")
-def quick_collections():
-    """Each collection would otherwise walk all that earlier modules have traced."""
-    gc.collect()
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 def live_executables():
